@@ -1,0 +1,26 @@
+// Which kernels run. Ops read the environment when they are created:
+//   BNNCONV_ISA     forces an instruction set: portable, neon, avx2 or avx512.
+//   BNNCONV_KERNEL  prefers one of its convolution kernels, on every layer that the kernel supports.
+#ifndef KERNELS_OPS_DISPATCH_H_
+#define KERNELS_OPS_DISPATCH_H_
+
+#include <vector>
+
+#include "kernels/ops/status.h"
+
+namespace bnnconv {
+
+// Names the instruction set in use. Fails if either variable names what this CPU cannot run.
+Status ActiveIsa(const char** name);
+
+struct KernelName {
+  const char* isa;
+  const char* kernel;
+};
+
+// Every pair of values for the two variables that this CPU can run. The strings are static.
+std::vector<KernelName> AvailableKernels();
+
+}  // namespace bnnconv
+
+#endif  // KERNELS_OPS_DISPATCH_H_
