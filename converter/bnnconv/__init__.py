@@ -1,0 +1,1 @@
+"""Run binary neural networks, fast, in the stock TFLite interpreter."""

@@ -1,0 +1,8 @@
+"""A .tflite file as linked ops and tensors."""
+
+from bnnconv.graph.check import check
+from bnnconv.graph.nodes import Graph, Model, Op, Quantization, Shape, Signature, Tensor, constant
+from bnnconv.graph.reader import read
+from bnnconv.graph.writer import write
+
+__all__ = ["Graph", "Model", "Op", "Quantization", "Shape", "Signature", "Tensor", "check", "constant", "read", "write"]

@@ -1,0 +1,236 @@
+"""Tensors, ops and graphs, linked by reference rather than by index."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from bnnconv import ops
+from bnnconv.bits import Array
+from bnnconv.errors import ConversionError
+
+Shape = tuple[int | None, ...]  # None is an open axis
+
+
+@dataclass(frozen=True, eq=False)
+class Quantization:
+    """`real = scale * (stored - zero_point)`, with one entry in all or one for each index of `axis`."""
+
+    scale: Array
+    zero_point: Array
+    axis: int = 0
+
+    @staticmethod
+    def of(scale: ArrayLike, zero_point: ArrayLike = 0, axis: int = 0) -> Quantization:
+        scales = np.atleast_1d(np.asarray(scale, np.float32))
+        return Quantization(scales, np.broadcast_to(zero_point, scales.shape).astype(np.int64), axis)
+
+
+class Tensor:
+    def __init__(
+        self,
+        name: str,
+        dtype: DTypeLike,
+        shape: Iterable[int | None],
+        data: Array | None = None,
+        quantization: Quantization | None = None,
+    ) -> None:
+        self.name = name
+        self.dtype = np.dtype(dtype)
+        self.shape: Shape = tuple(None if size is None else int(size) for size in shape)
+        self.data = data
+        self.quantization = quantization
+        self.producer: Op | None = None
+        self.consumers: list[Op] = []  # once for each use
+        self.stored: Any = None  # the schema's TensorT, for what no pass looks at
+
+    @property
+    def channels(self) -> int:
+        """The size of the last axis, or 0 if that is unknown."""
+        return (self.shape[-1] or 0) if self.shape else 0
+
+    @property
+    def value(self) -> Array:
+        """The data of a tensor that must be constant."""
+        if self.data is None:
+            raise ConversionError(f"tensor {self.name!r} should be a constant")
+        return self.data
+
+    def made_by(self, *kinds: str) -> Op | None:
+        return self.producer if self.producer and self.producer.kind in kinds else None
+
+    def like(self, *, dtype: DTypeLike | None = None, shape: Iterable[int | None] | None = None) -> Tensor:
+        """Return a new, unconnected tensor that differs from this one as given."""
+        new_shape = self.shape if shape is None else shape
+        if dtype is None:
+            return Tensor(self.name, self.dtype, new_shape, quantization=self.quantization)
+        return Tensor(self.name, dtype, new_shape)
+
+    def __repr__(self) -> str:
+        return f"{'const ' if self.data is not None else ''}{self.dtype}{list(self.shape)}"
+
+
+def constant(value: ArrayLike, dtype: DTypeLike | None = None, quantization: Quantization | None = None) -> Tensor:
+    data = np.asarray(value, dtype)
+    return Tensor("", data.dtype, data.shape, data, quantization)
+
+
+class Op:
+    """`kind` is a builtin's name, such as "ADD", or a custom op's. Creating an op links it to its tensors.
+
+    A builtin's `options` use the schema's field names, and a custom op's its FlexBuffers keys.
+    """
+
+    def __init__(
+        self,
+        kind: str,
+        inputs: Sequence[Tensor | None],
+        outputs: Sequence[Tensor],
+        options: dict[str, Any] | None = None,
+    ) -> None:
+        self.kind = kind
+        self.inputs: list[Tensor | None] = []
+        self.outputs = list(outputs)
+        self.options = dict(options or {})
+        self.version = 1
+        self.intermediates: list[Tensor] = []
+        self.stored: Any = None  # the schema's OperatorT, for what no pass looks at
+        self.alive = True
+        for index, tensor in enumerate(inputs):
+            self.set_input(index, tensor)
+        for output in outputs:
+            output.producer = self
+
+    @property
+    def output(self) -> Tensor:
+        return self.outputs[0]
+
+    def get(self, key: int | str) -> Tensor | None:
+        """Return an optional input, by position or, for our ops, by name."""
+        index = self._position(key)
+        return self.inputs[index] if index < len(self.inputs) else None
+
+    def __getitem__(self, key: int | str) -> Tensor:
+        """Return a required input."""
+        if (tensor := self.get(key)) is None:
+            raise ConversionError(f"{self.kind} {self.output.name!r} lacks its input {key}")
+        return tensor
+
+    def set_input(self, key: int | str, tensor: Tensor | None) -> None:
+        index = self._position(key)
+        self.inputs += [None] * (index + 1 - len(self.inputs))
+        if old := self.inputs[index]:
+            old.consumers.remove(self)
+        self.inputs[index] = tensor
+        if tensor:
+            tensor.consumers.append(self)
+
+    def copy(self, inputs: Sequence[Tensor | None], output: Tensor) -> Op:
+        """Return the same operation on other tensors."""
+        twin = Op(self.kind, inputs, [output], self.options)
+        twin.version, twin.stored = self.version, self.stored
+        return twin
+
+    def _position(self, key: int | str) -> int:
+        return key if isinstance(key, int) else ops.INPUTS[self.kind].index(key)
+
+    def __repr__(self) -> str:
+        return f"{self.kind}({', '.join(map(repr, self.inputs))}) -> {', '.join(map(repr, self.outputs))}"
+
+
+class Graph:
+    """The ops that the outputs depend on. Nothing else lists them, so a rewrite only relinks tensors."""
+
+    def __init__(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], name: str = "main") -> None:
+        self.inputs = list(inputs)
+        self.outputs = list(outputs)
+        self.name = name
+        self.effects: list[Op] = []  # ops on variables, which run in this order, used or not
+
+    def ops(self) -> list[Op]:
+        """Return the ops in an order in which they can run."""
+        ordered: list[Op] = []
+        done: dict[Op, bool] = {}
+        stack = [op for op in reversed([*self.effects, *(t.producer for t in self.outputs)]) if op]
+        while stack:
+            op = stack[-1]
+            if op in done:
+                stack.pop()
+                if not done[op]:
+                    done[op] = True
+                    ordered.append(op)
+                continue
+            done[op] = False
+            for tensor in reversed(op.inputs):
+                if tensor and tensor.producer:
+                    if done.get(tensor.producer) is False:
+                        raise ConversionError(f"the graph has a cycle through {tensor.name!r}")
+                    stack.append(tensor.producer)
+        return ordered
+
+    def only_consumer(self, tensor: Tensor) -> Op | None:
+        """Return the op that reads `tensor`, if nothing else does and it is no output."""
+        readers = set(tensor.consumers)
+        return readers.pop() if len(readers) == 1 and tensor not in self.outputs else None
+
+    def replace(self, old: Tensor, new: Tensor) -> None:
+        """Let everything that reads `old` read `new`, which must not itself depend on `old`."""
+        for op in list(old.consumers):
+            op.set_input(op.inputs.index(old), new)
+        if old in self.outputs:
+            if new in self.inputs or new in self.outputs:  # each has a name of its own to keep
+                shape = constant([size or -1 for size in new.shape], np.int32)
+                if new.shape.count(None) > 1:
+                    shape = Op("SHAPE", [new], [Tensor("", np.int32, shape.shape)], {"outType": 2}).output
+                new = Op("RESHAPE", [new, shape], [new.like()]).output
+            new.name = old.name
+            self.outputs = [new if tensor is old else tensor for tensor in self.outputs]
+        self.release(old)
+
+    def rewire(self, op: Op, key: int | str, tensor: Tensor | None) -> None:
+        """Change one input of an op."""
+        old = op.get(key)
+        op.set_input(key, tensor)
+        if old:
+            self.release(old)
+
+    def release(self, tensor: Tensor) -> None:
+        """Unlink the ops that only `tensor` kept in use, so that `consumers` stays true."""
+        stack = [tensor]
+        while stack:
+            op = stack.pop().producer
+            if not op or not op.alive or op in self.effects:
+                continue
+            if any(output.consumers or output in self.outputs for output in op.outputs):
+                continue
+            op.alive = False
+            for source in filter(None, op.inputs):
+                source.consumers.remove(op)
+                stack.append(source)
+
+
+@dataclass
+class Signature:
+    """Names for a graph's inputs and outputs, which are given by position."""
+
+    key: str
+    inputs: dict[str, int]
+    outputs: dict[str, int]
+    graph: int = 0
+
+
+@dataclass
+class Model:
+    """The first graph is the model; others are the bodies of its loops and branches."""
+
+    graphs: list[Graph]
+    signatures: list[Signature] = field(default_factory=list)
+    metadata: dict[str, bytes] = field(default_factory=dict)
+
+    @property
+    def main(self) -> Graph:
+        return self.graphs[0]

@@ -1,0 +1,146 @@
+"""From a .tflite file to a Model."""
+
+import math
+import struct
+from typing import Any
+
+import numpy as np
+from flatbuffers import flexbuffers
+
+from bnnconv import ops
+from bnnconv.errors import ConversionError
+from bnnconv.graph.check import check
+from bnnconv.graph.nodes import Graph, Model, Op, Quantization, Signature, Tensor
+from bnnconv.graph.schema import BUILTIN_NAMES, DTYPES, schema
+
+MAX_ELEMENTS = 1 << 31  # in one tensor
+MAX_OPTION_BYTES = 4096  # of one of our ops
+_EFFECTS = ("CALL_ONCE", "ASSIGN_VARIABLE", "READ_VARIABLE", "HASHTABLE_IMPORT")
+_DAMAGE = (struct.error, ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError)
+
+
+def is_tflite(content: bytes) -> bool:
+    return content[4:8] == b"TFL3"
+
+
+def read(content: bytes) -> Model:
+    if not is_tflite(content):
+        raise ConversionError("this is not a .tflite file" if content else "the model is empty")
+    try:
+        model = _Reader(content).model()
+    except ConversionError:
+        raise
+    except _DAMAGE as error:  # flatbuffers has no verifier in Python, so damage shows as whatever it trips
+        raise ConversionError(f"the .tflite file is truncated or corrupt ({error})") from error
+    for graph in model.graphs:
+        check(graph)
+    return model
+
+
+def _items(vector: Any) -> list[Any]:
+    return [] if vector is None else list(vector)
+
+
+def _text(raw: bytes | None) -> str:
+    return (raw or b"").decode(errors="replace")
+
+
+def _at(table: list[Any], index: int) -> Any:
+    if not 0 <= index < len(table):
+        raise IndexError(f"index {index} in a table of {len(table)}")
+    return table[index]
+
+
+class _Reader:
+    def __init__(self, content: bytes) -> None:
+        self.content = content
+        self.stored = schema.ModelT.InitFromPackedBuf(content)
+
+    def model(self) -> Model:
+        if not self.stored.subgraphs:
+            raise ValueError("it has no graph")
+        metadata = {_text(entry.name): bytes(self.buffer(entry.buffer)) for entry in _items(self.stored.metadata)}
+        signatures = [self.signature(stored) for stored in _items(self.stored.signatureDefs)]
+        return Model([self.graph(stored) for stored in self.stored.subgraphs], signatures, metadata)
+
+    def signature(self, stored: Any) -> Signature:
+        graph = _at(self.stored.subgraphs, stored.subgraphIndex)
+        inputs = {_text(x.name): _items(graph.inputs).index(x.tensorIndex) for x in _items(stored.inputs)}
+        outputs = {_text(x.name): _items(graph.outputs).index(x.tensorIndex) for x in _items(stored.outputs)}
+        return Signature(_text(stored.signatureKey), inputs, outputs, stored.subgraphIndex)
+
+    def buffer(self, index: int) -> Any:
+        stored = _at(self.stored.buffers, index)
+        if stored.offset > 1:  # kept after the flatbuffer
+            return np.frombuffer(self.content, np.uint8, stored.size, stored.offset)
+        return np.zeros(0, np.uint8) if stored.data is None else stored.data
+
+    def graph(self, stored: Any) -> Graph:
+        tensors = [self.tensor(tensor) for tensor in _items(stored.tensors)]
+        inputs, outputs = ([_at(tensors, i) for i in _items(indices)] for indices in (stored.inputs, stored.outputs))
+        graph = Graph(inputs, outputs, _text(stored.name))
+        for tensor in inputs:
+            tensor.data = None
+        every_op = [self.op(op, tensors) for op in _items(stored.operators)]
+        graph.effects = [op for op in every_op if op.kind in _EFFECTS or not op.outputs]
+        for op in every_op:
+            for tensor in op.outputs:
+                graph.release(tensor)
+        return graph
+
+    def tensor(self, stored: Any) -> Tensor:
+        name, sizes = _text(stored.name), [int(size) for size in _items(stored.shape)]
+        if min(sizes, default=0) < 0 or math.prod(sizes) > MAX_ELEMENTS:
+            raise ConversionError(f"tensor {name!r} has shape {sizes}; the limit is {MAX_ELEMENTS} elements")
+        signature = _items(stored.shapeSignature) or sizes
+        # A type that NumPy lacks, or a sparse tensor, passes through as opaque bytes.
+        dtype = np.dtype(object) if stored.sparsity else DTYPES.get(stored.type, np.dtype(object))
+        tensor = Tensor(name, dtype, [None if size < 0 else size for size in signature])
+        raw = self.buffer(stored.buffer)
+        if raw.size:
+            tensor.data = raw if dtype.hasobject else raw.view(dtype).reshape(sizes)
+            tensor.shape = tuple(sizes)
+        elif 0 in sizes and None not in tensor.shape and not dtype.hasobject:
+            tensor.data = np.zeros(sizes, dtype)
+        if (q := stored.quantization) and _items(q.scale):
+            tensor.quantization = Quantization.of(q.scale, _items(q.zeroPoint) or 0, q.quantizedDimension)
+        tensor.stored = stored
+        return tensor
+
+    def op(self, stored: Any, tensors: list[Tensor]) -> Op:
+        code = _at(self.stored.operatorCodes, stored.opcodeIndex)
+        kind = BUILTIN_NAMES.get(max(code.builtinCode, code.deprecatedBuiltinCode))
+        if kind is None:
+            raise ConversionError(f"builtin op {code.builtinCode} is unknown: the file is corrupt, or too new")
+        options = dict(vars(stored.builtinOptions)) if stored.builtinOptions else {}
+        if kind == "CUSTOM":
+            kind = _text(code.customCode)
+            if kind in ops.INPUTS or kind in ops.LCE_OPS:
+                options = _custom_options(kind, stored.customOptions)
+        inputs = [None if index == -1 else _at(tensors, index) for index in _items(stored.inputs)]
+        outputs = [_at(tensors, index) for index in _items(stored.outputs)]
+        for output in outputs:
+            if output.producer:
+                raise ValueError(f"two ops write {output.name!r}")
+            output.data = None
+        op = Op(kind, inputs, outputs, options)
+        op.intermediates = [_at(tensors, index) for index in _items(stored.intermediates)]
+        op.version, op.stored = code.version, stored
+        return op
+
+
+def _custom_options(kind: str, raw: Any) -> dict[str, Any]:
+    options: dict[str, Any] = {}
+    if raw is not None and len(raw):
+        if len(raw) > MAX_OPTION_BYTES or len(entries := flexbuffers.GetRoot(raw.tobytes()).AsMap) > len(raw):
+            raise ValueError(f"the options of {kind} are too long")
+        for key in entries.Keys:
+            value = entries[key.AsKey]
+            if value.IsNumeric or value.IsBool:
+                options[key.AsKey] = value.Value
+    if kind in ops.INPUTS and options.get("version") != ops.FORMAT_VERSION:
+        raise ConversionError(
+            f"{kind} has format version {options.get('version')}, and this bnnconv reads {ops.FORMAT_VERSION}: "
+            "upgrade bnnconv"
+        )
+    return options
