@@ -20,7 +20,7 @@ def write(model: Model | Graph) -> bytes:
     return _Writer().model(model if isinstance(model, Model) else Model([model]))
 
 
-def _table(name: str, **fields: Any) -> Any:
+def _table(name: str, /, **fields: Any) -> Any:
     table = getattr(schema, name + "T")()
     vars(table).update(fields)
     return table
