@@ -4,6 +4,7 @@
 
 #include <algorithm>
 #include <atomic>
+#include <cfenv>
 #include <chrono>
 #include <condition_variable>
 #include <mutex>
@@ -84,6 +85,7 @@ class ThreadPool::Workers {
 
   void Run(const Loop& loop) {
     loop_ = loop;
+    std::fegetenv(&float_environment_);
     unfinished_ = loop.tasks;
     unclaimed_ = loop.tasks;
     started_.Notify();
@@ -104,6 +106,8 @@ class ThreadPool::Workers {
   void RunTasks(int worker) {
     for (int left = unclaimed_; left > 0; left = unclaimed_) {
       if (!unclaimed_.compare_exchange_weak(left, left - 1)) continue;
+      // TFLite flushes denormals on its own thread, and a result must not depend on who computed it.
+      if (worker != 0) std::fesetenv(&float_environment_);
       loop_.call(loop_.body, loop_.tasks - left, worker);
       if (--unfinished_ == 0) finished_.Notify();
     }
@@ -111,6 +115,7 @@ class ThreadPool::Workers {
 
   const int fork_count_ = ForkCount();
   Loop loop_{};
+  std::fenv_t float_environment_{};
   std::atomic<int> unclaimed_{0};
   std::atomic<int> unfinished_{0};
   std::atomic<bool> stopping_{false};

@@ -1,5 +1,5 @@
-#ifndef BNNCONV_KERNELS_OPS_THREAD_POOL_H_
-#define BNNCONV_KERNELS_OPS_THREAD_POOL_H_
+#ifndef KERNELS_OPS_THREAD_POOL_H_
+#define KERNELS_OPS_THREAD_POOL_H_
 
 #include <memory>
 
@@ -49,4 +49,4 @@ class ThreadPool {
 
 }  // namespace bnnconv
 
-#endif  // BNNCONV_KERNELS_OPS_THREAD_POOL_H_
+#endif  // KERNELS_OPS_THREAD_POOL_H_

@@ -1,0 +1,147 @@
+// Reads bnnconv's own ops. Types are checked here; the ops check values and sizes.
+#include "kernels/tflite/layers.h"
+
+#include "kernels/ops/conv.h"
+#include "kernels/ops/elementwise.h"
+#include "kernels/ops/max_pool.h"
+#include "kernels/ops/reshape.h"
+
+namespace bnnconv {
+namespace {
+
+// Multiplier, offset, low and high are consecutive inputs.
+template <class T>
+AffineParams<T> ReadAffine(NodeReader& node, size_t first) {
+  return {node.OptionalConstant<T>(first, "multiplier"), node.OptionalConstant<T>(first + 1, "offset"),
+          node.OptionalConstant<T>(first + 2, "low"), node.OptionalConstant<T>(first + 3, "high")};
+}
+
+// The shortcut follows the four constants that start at `first`.
+EpilogueParams ReadEpilogue(NodeReader& node, size_t first, bool is_fixed_point, Layer* layer) {
+  EpilogueParams epilogue;
+  if (is_fixed_point) {
+    epilogue.fixed = ReadAffine<int16_t>(node, first);
+  } else {
+    epilogue.real = ReadAffine<float>(node, first);
+  }
+  epilogue.input_shift = node.Int("input_shift", 0);
+  epilogue.fraction_bits = node.Int("fraction_bits", 0);
+  epilogue.output_min = node.Float("output_min", epilogue.output_min);
+  epilogue.output_max = node.Float("output_max", epilogue.output_max);
+  epilogue.has_shortcut = node.Find(first + 4) != nullptr;
+  if (epilogue.has_shortcut) layer->shortcut_position = static_cast<int>(first + 4);
+  return epilogue;
+}
+
+template <class Params>
+void ReadWindow(NodeReader& node, Params* params) {
+  params->channels = node.Int("channels");
+  params->kernel_height = node.Int("kernel_height", 1);
+  params->kernel_width = node.Int("kernel_width", 1);
+  params->stride_height = node.Int("stride_height", 1);
+  params->stride_width = node.Int("stride_width", 1);
+  params->same_padding = node.Flag("same_padding");
+}
+
+Status ReadConvolution(NodeReader& node, bool saturate, Layer* layer) {
+  ConvParams params;
+  params.saturate = saturate;
+  params.input_type = DataTypeOf(node.Input({kTfLiteInt32, kTfLiteInt8, kTfLiteFloat32}));
+  params.output_type = DataTypeOf(node.Output({kTfLiteInt32, kTfLiteInt8, kTfLiteFloat32}));
+  ReadWindow(node, &params);
+  params.dilation_height = node.Int("dilation_height", 1);
+  params.dilation_width = node.Int("dilation_width", 1);
+  params.groups = node.Int("groups", 1);
+  params.pad_top = node.Int("pad_top", 0);
+  params.pad_bottom = node.Int("pad_bottom", 0);
+  params.pad_left = node.Int("pad_left", 0);
+  params.pad_right = node.Int("pad_right", 0);
+  params.pad_value = node.Int("pad_value", 0);
+  params.filter = node.Constant<int32_t>(1, "filter", 2);
+  params.epilogue = ReadEpilogue(node, 3, node.Is(3, kTfLiteInt16), layer);
+  params.epilogue.thresholds = node.OptionalConstant<int32_t>(2, "thresholds");
+  BNNCONV_RETURN_IF_ERROR(node.status());
+  params.outputs = ShapeOf(*node.Find(1))[0];
+  return CreateConv(params, &layer->op);
+}
+
+Status ReadCast(NodeReader& node, TfLiteType from, TfLiteType to, decltype(CreateQuantize) create, Layer* layer) {
+  node.Input({from});
+  node.Output({to});
+  const Span<float> multiplier = node.Constant<float>(1, "multiplier");
+  const Span<float> offset = node.Constant<float>(2, "offset");
+  BNNCONV_RETURN_IF_ERROR(node.status());
+  return create(multiplier, offset, &layer->op);
+}
+
+}  // namespace
+
+Status ReadConv(NodeReader& node, Layer* layer) { return ReadConvolution(node, false, layer); }
+
+Status ReadSaturatingConv(NodeReader& node, Layer* layer) { return ReadConvolution(node, true, layer); }
+
+Status ReadThreshold(NodeReader& node, Layer* layer) {
+  ThresholdParams params;
+  if (node.Input({kTfLiteInt8, kTfLiteFloat32}).type == kTfLiteInt8) {
+    params.int8_thresholds = node.Constant<int32_t>(1, "thresholds");
+  } else {
+    params.float_thresholds = node.Constant<float>(1, "thresholds");
+  }
+  node.Output({kTfLiteInt32});
+  params.flip = node.OptionalConstant<int32_t>(2, "flip");
+  BNNCONV_RETURN_IF_ERROR(node.status());
+  return CreateThreshold(params, &layer->op);
+}
+
+Status ReadMaxPool(NodeReader& node, Layer* layer) {
+  node.Input({kTfLiteInt32});
+  node.Output({kTfLiteInt32});
+  MaxPoolParams params;
+  ReadWindow(node, &params);
+  params.minimum = node.OptionalConstant<int32_t>(1, "minimum");
+  BNNCONV_RETURN_IF_ERROR(node.status());
+  return CreateMaxPool(params, &layer->op);
+}
+
+Status ReadReshape(NodeReader& node, Layer* layer) {
+  node.Input({kTfLiteInt32});
+  node.Output({kTfLiteInt32});
+  const int channels = node.Int("channels");
+  const Span<int32_t> shape = node.Constant<int32_t>(1, "shape");
+  BNNCONV_RETURN_IF_ERROR(node.status());
+  return CreateReshape(channels, shape, &layer->op);
+}
+
+Status ReadUnpackOf(int channels, NodeReader& node, Layer* layer) {
+  node.Input({kTfLiteInt32});
+  const TfLiteTensor& output = node.Output({kTfLiteInt8, kTfLiteFloat32});
+  BNNCONV_RETURN_IF_ERROR(node.status());
+  UnpackParams params;
+  params.channels = channels;
+  params.output_type = DataTypeOf(output);
+  if (output.type == kTfLiteInt8) {
+    params.scale = output.scale;
+    params.zero_point = output.zero_point;
+  }
+  return CreateUnpack(params, &layer->op);
+}
+
+Status ReadUnpack(NodeReader& node, Layer* layer) { return ReadUnpackOf(node.Int("channels"), node, layer); }
+
+Status ReadQuantize(NodeReader& node, Layer* layer) {
+  return ReadCast(node, kTfLiteFloat32, kTfLiteInt8, CreateQuantize, layer);
+}
+
+Status ReadDequantize(NodeReader& node, Layer* layer) {
+  return ReadCast(node, kTfLiteInt8, kTfLiteFloat32, CreateDequantize, layer);
+}
+
+Status ReadRescale(NodeReader& node, Layer* layer) {
+  node.Input({kTfLiteInt8});
+  node.Output({kTfLiteInt8});
+  const EpilogueParams params = ReadEpilogue(node, 1, true, layer);
+  BNNCONV_RETURN_IF_ERROR(node.status());
+  return CreateRescale(params, &layer->op);
+}
+
+}  // namespace bnnconv
