@@ -1,0 +1,52 @@
+"""Where the time of one invoke goes."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from bnnconv.runtime import Interpreter, native_library
+
+BUILTINS = "builtins"
+
+
+@dataclass(frozen=True)
+class Step:
+    """One of our ops, or all the builtin ops between two of ours, which the runtime does not time apart."""
+
+    op: str  # or BUILTINS
+    tensor: int | None  # the index of the op's output; None for builtins
+    name: str  # of that output; for builtins, of the one that ours reads next, or of the model's last output
+    seconds: float
+
+
+def profile(interpreter: Interpreter, runs: int = 20) -> list[Step]:
+    """Return the median time of each step, in the order of execution. The inputs must have been set.
+
+    A step of builtins stands before each of our ops and after the last. Where no builtin runs, it holds only the
+    interpreter's overhead.
+    """
+    tensors = {details["index"]: details["name"] for details in interpreter.get_tensor_details()}
+    times = np.zeros((max(tensors) + 1, 2), np.int64)
+    record, delegate = native_library().bnnconv_record_times, interpreter.delegate._get_native_delegate_pointer()
+    record(delegate, times.ctypes.data, len(times))
+    try:
+        interpreter.invoke()
+        order = sorted(np.flatnonzero(times[:, 0]).tolist(), key=lambda tensor: times[tensor, 0])
+        durations = []
+        for _ in range(runs):
+            start = time.monotonic_ns()
+            interpreter.invoke()
+            end = time.monotonic_ns()
+            durations.append(np.diff([start, *times[order].ravel(), end]))
+    finally:
+        record(delegate, None, 0)
+
+    seconds = iter((np.median(durations, axis=0) / 1e9).tolist())
+    writers = {int(op["outputs"][0]): op for op in reversed(interpreter._get_ops_details()) if len(op["outputs"])}
+    steps = []
+    for tensor in order:
+        op = writers[tensor]
+        steps.append(Step(BUILTINS, None, tensors.get(op["inputs"][0], ""), next(seconds)))
+        steps.append(Step(op["op_name"], tensor, tensors.get(tensor, ""), next(seconds)))
+    return [*steps, Step(BUILTINS, None, interpreter.output_names[-1], next(seconds))]
