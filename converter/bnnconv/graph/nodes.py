@@ -63,6 +63,13 @@ class Tensor:
     def made_by(self, *kinds: str) -> Op | None:
         return self.producer if self.producer and self.producer.kind in kinds else None
 
+    def of_layer(self, name: str) -> Tensor:
+        """Mark this tensor as the work of a layer, and return it."""
+        if self.producer:
+            self.producer.layer = name
+        self.name = name
+        return self
+
     def like(self, *, dtype: DTypeLike | None = None, shape: Iterable[int | None] | None = None) -> Tensor:
         """Return a new, unconnected tensor that differs from this one as given."""
         new_shape = self.shape if shape is None else shape
@@ -96,6 +103,7 @@ class Op:
         self.inputs: list[Tensor | None] = []
         self.outputs = list(outputs)
         self.options = dict(options or {})
+        self.layer = ""  # the name of the layer whose weights this op applies
         self.version = 1
         self.intermediates: list[Tensor] = []
         self.stored: Any = None  # the schema's OperatorT, for what no pass looks at
@@ -132,7 +140,7 @@ class Op:
     def copy(self, inputs: Sequence[Tensor | None], output: Tensor) -> Op:
         """Return the same operation on other tensors."""
         twin = Op(self.kind, inputs, [output], self.options)
-        twin.version, twin.stored = self.version, self.stored
+        twin.layer, twin.version, twin.stored = self.layer, self.version, self.stored
         return twin
 
     def _position(self, key: int | str) -> int:

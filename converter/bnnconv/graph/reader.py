@@ -1,5 +1,6 @@
 """From a .tflite file to a Model."""
 
+import json
 import math
 import struct
 from typing import Any
@@ -11,7 +12,7 @@ from bnnconv import ops
 from bnnconv.errors import ConversionError
 from bnnconv.graph.check import check
 from bnnconv.graph.nodes import Graph, Model, Op, Quantization, Signature, Tensor
-from bnnconv.graph.schema import BUILTIN_NAMES, DTYPES, schema
+from bnnconv.graph.schema import BUILTIN_NAMES, DTYPES, LAYER_NAMES, schema
 
 MAX_ELEMENTS = 1 << 31  # in one tensor
 MAX_OPTION_BYTES = 4096  # of one of our ops
@@ -61,7 +62,9 @@ class _Reader:
             raise ValueError("it has no graph")
         metadata = {_text(entry.name): bytes(self.buffer(entry.buffer)) for entry in _items(self.stored.metadata)}
         signatures = [self.signature(stored) for stored in _items(self.stored.signatureDefs)]
-        return Model([self.graph(stored) for stored in self.stored.subgraphs], signatures, metadata)
+        layers = json.loads(metadata.pop(LAYER_NAMES, "[]"))
+        graphs = [self.graph(stored, [] if i else layers) for i, stored in enumerate(self.stored.subgraphs)]
+        return Model(graphs, signatures, metadata)
 
     def signature(self, stored: Any) -> Signature:
         graph = _at(self.stored.subgraphs, stored.subgraphIndex)
@@ -75,13 +78,15 @@ class _Reader:
             return np.frombuffer(self.content, np.uint8, stored.size, stored.offset)
         return np.zeros(0, np.uint8) if stored.data is None else stored.data
 
-    def graph(self, stored: Any) -> Graph:
+    def graph(self, stored: Any, layers: list[Any]) -> Graph:
         tensors = [self.tensor(tensor) for tensor in _items(stored.tensors)]
         inputs, outputs = ([_at(tensors, i) for i in _items(indices)] for indices in (stored.inputs, stored.outputs))
         graph = Graph(inputs, outputs, _text(stored.name))
         for tensor in inputs:
             tensor.data = None
         every_op = [self.op(op, tensors) for op in _items(stored.operators)]
+        for op, layer in zip(every_op, layers, strict=False):
+            op.layer = str(layer)
         graph.effects = [op for op in every_op if op.kind in _EFFECTS or not op.outputs]
         for op in every_op:
             for tensor in op.outputs:

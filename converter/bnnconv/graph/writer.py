@@ -1,6 +1,7 @@
 """From a Model to a .tflite file."""
 
 import copy
+import json
 from typing import Any
 
 import flatbuffers
@@ -10,7 +11,7 @@ from flatbuffers import flexbuffers
 from bnnconv import ops
 from bnnconv.errors import ConversionError
 from bnnconv.graph.nodes import Graph, Model, Op, Signature, Tensor
-from bnnconv.graph.schema import BUILTIN_CODES, OPTION_TABLES, TYPE_CODES, schema
+from bnnconv.graph.schema import BUILTIN_CODES, LAYER_NAMES, OPTION_TABLES, TYPE_CODES, schema
 
 MAX_FILE_BYTES = (1 << 31) - (1 << 24)  # a flatbuffer's offsets have 31 bits
 _ALIGNMENT = 16
@@ -32,7 +33,7 @@ class _AlignedBuffer:
     def __init__(self, data: bytes) -> None:
         self.data = data
 
-    def Pack(self, builder: Any) -> Any:  # noqa: N802
+    def Pack(self, builder: Any) -> Any:
         if self.data:
             builder.Prep(_ALIGNMENT, len(self.data))
             vector = builder.CreateByteVector(self.data)
@@ -49,7 +50,8 @@ class _Writer:
 
     def model(self, model: Model) -> bytes:
         graphs = [self.graph(graph) for graph in model.graphs]
-        metadata = [_table("Metadata", name=name, buffer=self.buffer(data)) for name, data in model.metadata.items()]
+        entries = model.metadata | {LAYER_NAMES: json.dumps([op.layer for op in model.main.ops()]).encode()}
+        metadata = [_table("Metadata", name=name, buffer=self.buffer(data)) for name, data in entries.items()]
         size = sum(map(len, self.buffers))
         if size > MAX_FILE_BYTES:
             raise ConversionError(f"the model holds {size} bytes of weights; a .tflite file is limited to 2 GB")

@@ -1,0 +1,55 @@
+"""Reading and changing the epilogue of one of our convolutions."""
+
+import numpy as np
+
+from bnnconv import bits, ops
+from bnnconv.analysis.line import Line
+from bnnconv.bits import Array
+from bnnconv.geometry import Window
+from bnnconv.graph import Op, Tensor, build
+
+
+def weights_per_output(conv: Op) -> int:
+    height, width = Window.from_options(conv.options).kernel
+    return int(height * width * conv.options["channels"] // conv.options.get("groups", 1))
+
+
+def largest_sum(conv: Op) -> int:
+    return min(weights_per_output(conv), ops.SUM_LIMIT) if conv.kind == ops.BCONV_SAT else weights_per_output(conv)
+
+
+def float_epilogue(conv: Op | None) -> Line | None:
+    """Return the line from the sum to the output, or to the shortcut's addition if there is one."""
+    if not conv or conv.kind not in ops.CONVOLUTIONS or conv.output.dtype != np.float32:
+        return None
+    low, high = (conv["low"].value, conv["high"].value) if conv.get("low") else (-np.inf, np.inf)
+    return Line.of(conv.output.channels, conv["multiplier"].value, conv["offset"].value, low, high)
+
+
+def output_bounds(conv: Op) -> Line:
+    options = conv.options
+    return Line.of(conv.output.channels, 1, 0, options.get("output_min", -np.inf), options.get("output_max", np.inf))
+
+
+def has_shortcut(conv: Op) -> bool:
+    """Whether anything follows the epilogue's line."""
+    return conv.get("shortcut") is not None or output_bounds(conv).is_bounded
+
+
+def gives_raw_sums(conv: Op | None) -> bool:
+    line = float_epilogue(conv)
+    return bool(conv and line and line.is_pure_clamp and not line.is_bounded and not has_shortcut(conv))
+
+
+def negated_filter(conv: Op, outputs: Array) -> Array:
+    """Return the filter with the weights, and so the sums, of the chosen outputs negated."""
+    every_weight = bits.pack(np.ones(weights_per_output(conv), bool))
+    return np.where(outputs[:, None], conv["filter"].value ^ every_weight, conv["filter"].value)
+
+
+def with_epilogue(conv: Op, output: Tensor, options: dict[str, float], **inputs: Tensor | Array | None) -> Tensor:
+    """Build the same convolution with another epilogue."""
+    kept = {key: value for key, value in conv.options.items() if key not in ("output_min", "output_max")}
+    return build.custom(conv.kind, output, kept | options, **({"input": conv[0], "filter": conv[1]} | inputs)).of_layer(
+        conv.layer
+    )

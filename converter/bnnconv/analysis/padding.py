@@ -1,0 +1,53 @@
+"""The padding in front of a convolution, which a binary one must take over: 0 is not a bit."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bnnconv.analysis import layout
+from bnnconv.analysis.linear import DENSE, Linear
+from bnnconv.bits import Array
+from bnnconv.geometry import Window
+from bnnconv.graph import Op, Tensor
+from bnnconv.graph.evaluate import evaluate_sizes
+
+
+def trial_shapes(tensor: Tensor, count: int) -> list[list[int]]:
+    """Return shapes that fill a tensor's open axes with `count` consecutive sizes, to test shape arithmetic on."""
+    sizes = range(64, 64 + (count if None in tensor.shape[1:] else 1))
+    return [[size or trial + 7 * axis for axis, size in enumerate(tensor.shape)] for trial in sizes]
+
+
+def with_padding(window: Window, pad: Op) -> Window | None:
+    """Return `window` moved onto the input of a pad of height and width, or of a 1-D layer's time."""
+    x = pad[0]
+    found: list[tuple[list[int], Array]] = []
+    for shape in trial_shapes(x, max(window.stride) + 1):
+        amounts = evaluate_sizes(pad[1], {x: shape})
+        if amounts is None or not (amounts >= 0).all() or amounts[[0, -1]].any():
+            return None
+        if len(shape) == 3:
+            shape, amounts = [shape[0], 1, *shape[1:]], np.insert(amounts, 1, 0, axis=0)
+        own = [window.padding_for(axis, shape[1 + axis] + int(amounts[1 + axis].sum())) for axis in (0, 1)]
+        found.append((shape, amounts[1:3].astype(int) + own))
+    same = Window(window.kernel, window.stride, window.dilation, same=True)
+    if all(np.array_equal(total, [same.padding_for(i, shape[1 + i]) for i in (0, 1)]) for shape, total in found):
+        return same
+    if any((total != found[0][1]).any() for _, total in found):
+        return None
+    (top, bottom), (left, right) = found[0][1].tolist()
+    return replace(window, padding=((top, bottom), (left, right)), same=False)
+
+
+def unpadded(layer: Linear) -> tuple[Tensor, Window, float]:
+    """Return a layer's input before any padding, its window there, and the value that it pads with.
+
+    The input of a 1-D layer may come back as `[batch, time, channels]`.
+    """
+    x, window, value = layer.input, layer.window, 0.0
+    while layer.kind != DENSE and (pad := (layout.sequence_behind(x) or x).made_by(*layout.PADS)):
+        outer, moved = layout.pad_value(pad), with_padding(window, pad)
+        if outer is None or moved is None or (window.pads and outer != value):
+            break
+        x, window, value = pad[0], moved, outer
+    return x, window, value

@@ -1,0 +1,137 @@
+"""The int8 flow for a model that computes in float, with steps chosen from calibration data."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from bnnconv import ops
+from bnnconv.analysis import bconv, layout
+from bnnconv.analysis.line import Line, activation_line, line_before, line_of
+from bnnconv.analysis.linear import LINEAR, Linear
+from bnnconv.graph import Graph, Op, Tensor
+from bnnconv.int8 import writers
+from bnnconv.int8.encodings import Encoding, shortcut_of
+from bnnconv.int8.moves import MOVES, moved, same_op_on
+from bnnconv.int8.values import Int8Value
+from bnnconv.int8.writers import Target
+
+# An average over more taps is much smaller than its inputs, and would lose too much at their step.
+_MAX_AVERAGED_TAPS = 16
+
+
+def encode(x: Tensor, target: Target) -> Tensor | None:
+    """Write any float tensor as int8, from the int8 behind it where there is one."""
+    if (value := Int8Value.behind(x)) and (stored := writers.from_int8(value.tensor, target.after(value.line))):
+        return stored
+    source, line = line_before(x)
+    return writers.from_float(source, target.after(line))
+
+
+class CalibratedFlow:
+    """Rewrites each op in turn, so that it finds its inputs already in int8."""
+
+    def __init__(self, encodings: Mapping[Tensor, Encoding]) -> None:
+        self.encodings = dict(encodings)
+        self.encoded: dict[tuple[Tensor, int], Int8Value] = {}
+
+    def __call__(self, graph: Graph) -> None:
+        for op in graph.ops():
+            if op.alive and op.outputs and op.output in self.encodings and (value := self._rewrite(graph, op)):
+                self.replace(graph, op.output, value)
+        for value in self.encoded.values():  # made for an op that then stayed in float
+            graph.release(value.tensor)
+
+    def replace(self, graph: Graph, old: Tensor, value: Int8Value) -> None:
+        new = value.to_float()
+        self.encodings[new] = self.encodings[old]
+        graph.replace(old, new)
+
+    def _rewrite(self, graph: Graph, op: Op) -> Int8Value | None:
+        if line := bconv.float_epilogue(op):
+            return self._binary_layer(graph, op, line)
+        if layer := Linear.of(op):
+            return self._real_layer(graph, op, layer)
+        if not any(x and x.dtype == np.float32 and Int8Value.behind(x) for x in op.inputs):
+            return None
+        if shortcut_of(op):
+            return self._addition(graph, op)
+        if op.kind == "AVERAGE_POOL_2D" and np.prod(layout.pool_window(op).kernel) <= _MAX_AVERAGED_TAPS:
+            x = Int8Value.behind(op[0])
+            x = x if x and not x.line.is_bounded else self._encoded(graph, op[0])
+            return x and same_op_on(op, x)
+        if op.kind in MOVES and (value := moved(op)):
+            return value
+        if op.kind in MOVES and _has_int8_reader(op.output):
+            return self._move_after_encoding(graph, op)
+        return None
+
+    def _encoded(self, graph: Graph, x: Tensor, encoding: Encoding | None = None) -> Int8Value | None:
+        """Return `x` in the given encoding, or in its own."""
+        if not (encoding := encoding or self.encodings.get(x)):
+            return None
+        if (key := (x, id(encoding))) not in self.encoded:
+            if not (stored := encode(x, encoding.target)):
+                return None
+            self.encoded[key] = Int8Value(stored, encoding.line)
+            for op in list(x.consumers):  # a plain sign reads the narrower tensor for the same answer
+                if op.kind == ops.THRESHOLD and encoding.keeps_signs and not op["thresholds"].value.any():
+                    graph.rewire(op, "input", self.encoded[key].to_float())
+        return self.encoded[key]
+
+    def _with_shortcut(self, graph: Graph, op: Op, bounds: Line) -> tuple[Target, Line] | None:
+        """Return the target of an op's increment, and the line of the sum."""
+        encoding = self.encodings[op.output]
+        target, line = encoding.target, encoding.line
+        if shortcut := shortcut_of(op):
+            if not (stored := self._encoded(graph, shortcut, encoding)):
+                return None
+            target = replace(target, line=Line.of(len(line.scale), 1 / line.scale, 0.5), shortcut=stored.tensor)
+        low, high = np.clip(np.floor(encoding.target.line([bounds.low, bounds.high])), -128, 127)
+        target = replace(target, low=int(low.min()), high=int(high.max()))
+        return target, line.then(bounds).on_inputs(target.low, target.high)
+
+    def _binary_layer(self, graph: Graph, conv: Op, epilogue: Line) -> Int8Value | None:
+        if not (conv.get("shortcut") or _has_int8_reader(conv.output)):
+            return None
+        found = self._with_shortcut(graph, conv, bconv.output_bounds(conv))
+        stored = found and writers.from_sums(conv, found[0].after(epilogue))
+        return Int8Value(stored, found[1]) if found and stored else None
+
+    def _addition(self, graph: Graph, add: Op) -> Int8Value | None:
+        bounds, x = activation_line(add), Int8Value.behind(add[0]) or self._encoded(graph, add[0])
+        if not bounds or not x or not (found := self._with_shortcut(graph, add, bounds)):
+            return None
+        stored = writers.from_int8(x.tensor, found[0].after(x.line))
+        return Int8Value(stored, found[1]) if stored else None
+
+    def _real_layer(self, graph: Graph, op: Op, layer: Linear) -> Int8Value | None:
+        encoding = self.encodings[op.output]
+        x = Int8Value.behind(layer.input)
+        stored = x and writers.from_layer(layer, x, encoding.target)
+        if not stored and (x := self._encoded(graph, layer.input)):
+            stored = writers.from_layer(layer, x, encoding.target)
+        return Int8Value(stored, encoding.line) if stored else None
+
+    def _move_after_encoding(self, graph: Graph, op: Op) -> Int8Value | None:
+        """Give the inputs of a move encodings that it can work on."""
+        joins = op.kind == "CONCATENATION"
+        shared = (
+            None if not joins or op.options["axis"] in (-1, len(op.output.shape) - 1) else self.encodings[op.output]
+        )
+        for index in range(len(op.inputs) if joins else 1):
+            if joins and not shared and Int8Value.behind(op[index]):
+                continue
+            if x := self._encoded(graph, op[index], shared):
+                graph.rewire(op, index, x.to_float())
+        return moved(op)
+
+
+def _has_int8_reader(tensor: Tensor) -> bool:
+    """Whether int8 would last. A layer that only feeds a softmax or an output is better left to write floats."""
+    return any(
+        op.kind in (*LINEAR, *ops.CONVOLUTIONS, ops.THRESHOLD, "CONCATENATION")
+        or shortcut_of(op)
+        or ((op.kind in (*MOVES, "AVERAGE_POOL_2D") or line_of(op)) and _has_int8_reader(op.output))
+        for op in tensor.consumers
+    )

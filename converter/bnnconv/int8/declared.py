@@ -1,0 +1,99 @@
+"""The int8 flow that a model computes of its own accord, as those of `quantize_batch_norm` do.
+
+    clip(floor(line(x)) + shortcut, -128, 127)  ->  an op that writes int8
+
+Nothing is rounded that the model does not round.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bnnconv.analysis import bconv
+from bnnconv.analysis.chain import Chain, is_channelwise
+from bnnconv.analysis.layout import pool_window
+from bnnconv.analysis.line import Line, activation_line, line_before, lines_after
+from bnnconv.analysis.linear import Linear
+from bnnconv.graph import Graph, Op, Tensor
+from bnnconv.int8 import writers
+from bnnconv.int8.moves import moved, same_op_on
+from bnnconv.int8.values import Int8Value
+from bnnconv.int8.writers import Target
+
+
+def declared_int8(graph: Graph) -> None:
+    for op in graph.ops():
+        if not op.alive or not op.outputs:
+            continue
+        if op.kind == "FLOOR" and is_channelwise(op):
+            _fuse_floor(graph, op)
+        elif op.kind == "AVERAGE_POOL_2D":
+            _fuse_rounded_average(graph, op)
+        elif value := moved(op):
+            graph.replace(op.output, value.to_float())
+
+
+def _fuse_floor(graph: Graph, floor: Op) -> None:
+    total, shortcut, clamp = floor.output, None, Line.of(floor.output.channels)
+    add = graph.only_consumer(total)
+    if add and add.kind == "ADD" and (other := add[1] if add[0] is total else add[0]).data is None:
+        value, activation = Int8Value.behind(other), activation_line(add)
+        if not value or not activation or other.shape != total.shape or not value.line.is_pure_clamp:
+            return
+        total, shortcut, clamp = add.output, writers.from_int8(value.tensor, Target(value.line, exact=True)), activation
+    for end, line in lines_after(graph, total):
+        if bounds := _int8_bounds(clamp.then(line)):
+            source, before = line_before(floor[0])
+            target = Target(before, shortcut=shortcut, low=bounds[0], high=bounds[1], exact=True)
+            if stored := _write(source, target):
+                graph.replace(end, Int8Value(stored, clamp.then(line).unbounded()).to_float())
+                return
+            break
+    if shortcut:
+        graph.release(shortcut)
+
+
+def _int8_bounds(line: Line) -> tuple[int, int] | None:
+    """Return the integers between which a line clamps its input, if they are the same for all channels."""
+    if not line.scale.all():
+        return None
+    ends = np.sort((np.stack([line.low, line.high]) - line.offset) / line.scale, axis=0)
+    low, high = ends[:, 0]
+    is_int8 = -128 <= low <= high <= 127 and (ends == np.floor(ends[:, :1])).all()
+    return (int(low), int(high)) if is_int8 else None
+
+
+def _write(source: Tensor, target: Target) -> Tensor | None:
+    op, stored = source.producer, None
+    if op and bconv.gives_raw_sums(op):
+        stored = writers.from_sums(op, target)
+    elif value := Int8Value.behind(source):
+        stored = writers.from_int8(value.tensor, target.after(value.line))
+    elif (layer := Linear.of(op)) and (value := Int8Value.behind(layer.input)):
+        stored = writers.from_layer(layer, value, target)
+    return stored or writers.from_float(source, target)
+
+
+def _fuse_rounded_average(graph: Graph, pool: Op) -> None:
+    """The int8 builtin rounds half away from zero. Use it where the ops after the pool do just that."""
+    x = Int8Value.behind(pool[0])
+    if not x or x.line.is_bounded or x.line.offset.any() or not x.line.scale.all() or x.zero_point:
+        return
+    window = pool_window(pool)
+    taps = window.kernel[0] * window.kernel[1]
+    counts = range(1, taps + 1) if window.pads else [taps]
+    means = np.unique(np.concatenate([np.arange(-128 * n, 127 * n + 1) / n for n in counts]))[:, None]
+    rounded = np.trunc(means + np.copysign(0.5, means))
+    reached = [pool.output]
+    for tensor in reached:
+        if not (chain := Chain.between(pool.output, tensor)):
+            continue
+        results = chain(means * x.line.scale)
+        step = results[-1] / 127
+        if chain.ops and step.all() and np.array_equal(results, rounded * step):
+            value = replace(same_op_on(pool, x), line=Line.of(tensor.channels, step))
+            graph.replace(tensor, value.to_float())
+            return
+        reached += [
+            op.output for op in dict.fromkeys(tensor.consumers) if is_channelwise(op) and op.output not in reached
+        ]

@@ -1,0 +1,99 @@
+"""Chooses what each int8 step stands for, channel by channel."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from bnnconv import ops
+from bnnconv.analysis import layout
+from bnnconv.analysis.line import Line
+from bnnconv.analysis.linear import CONV, DEPTHWISE, Linear
+from bnnconv.bits import Array
+from bnnconv.graph import Graph, Op, Quantization, Tensor
+from bnnconv.int8.observe import Range
+from bnnconv.int8.values import RAW
+from bnnconv.int8.writers import Target
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """`real = stored * scale + offset`."""
+
+    scale: Array
+    offset: Array
+    quantization: Quantization = RAW
+
+    @property
+    def line(self) -> Line:
+        return Line.of(len(self.scale), self.scale, self.offset)
+
+    @property
+    def target(self) -> Target:
+        """Rounds a real value to the nearest stored one."""
+        return Target(Line.of(len(self.scale), 1 / self.scale, 0.5 - self.offset / self.scale), self.quantization)
+
+    @property
+    def keeps_signs(self) -> bool:
+        """Whether a stored value is negative exactly when its real value is: it is rounded down."""
+        return bool((self.offset == self.scale / 2).all())
+
+
+def shortcut_of(op: Op) -> Tensor | None:
+    """Return the input that an op adds to its result, which must therefore be encoded as its output is."""
+    if op.kind in ops.CONVOLUTIONS:
+        return op.get("shortcut")
+    adds_tensors = op.kind == "ADD" and all(x and x.data is None and x.shape == op.output.shape for x in op.inputs)
+    return op[1] if adds_tensors else None
+
+
+def choose_encodings(graph: Graph, ranges: Mapping[Tensor, Range]) -> dict[Tensor, Encoding]:
+    groups = {tensor: [tensor] for tensor in ranges}
+    for op in graph.ops():
+        passes_through = op.kind == "AVERAGE_POOL_2D" or (op.kind in layout.SELECTIONS and layout.keeps_channels(op))
+        linked = op[0] if passes_through else shortcut_of(op)
+        if linked in groups and op.output in groups:
+            groups[linked].append(op.output)
+            groups[op.output] = groups[linked]
+    encodings: dict[Tensor, Encoding] = {}
+    for tensor, group in groups.items():
+        if tensor is group[0]:
+            encodings |= dict.fromkeys(group, _encoding(group, [ranges[member] for member in group]))
+    return encodings
+
+
+def _encoding(tensors: list[Tensor], ranges: list[Range]) -> Encoding:
+    readers = [op for tensor in tensors for op in tensor.consumers]
+    lows, highs = zip(*(seen.expected() for seen in ranges), strict=True)
+    low, high = np.min(lows, axis=0), np.max(highs, axis=0)
+    is_padded = any(_pads(op) for op in readers)
+    if all(seen.is_nonnegative for seen in ranges):
+        scale = _positive(high / 255)
+        return Encoding(scale, 128 * scale, Quantization.of(1.0, -128) if is_padded else RAW)
+    thresholds = [op["thresholds"].value for op in readers if op.kind == ops.THRESHOLD]
+    has_zeros = any(seen.is_nonnegative for seen in ranges)
+    if is_padded or has_zeros or any(not values.any() for values in thresholds):
+        scale, offset = _positive(np.maximum(-low, high) / 127), np.zeros(len(low))
+    else:
+        scale, offset = _positive(np.maximum(high - low, np.abs(high) / 256) / 254), (low + high) / 2
+    if thresholds and not has_zeros and not is_padded:
+        offset = _aligned(scale, offset, min(thresholds, key=np.count_nonzero))
+    return Encoding(scale, offset)
+
+
+def _aligned(scale: Array, offset: Array, thresholds: Array) -> Array:
+    """Shift by less than a step, so that the threshold falls between two steps and rounding flips no sign."""
+    inside = np.abs(thresholds - offset) < 128 * scale
+    limits = np.where(inside, thresholds, offset)
+    return np.asarray(limits - (np.ceil((limits - offset) / scale) - 0.5) * scale)
+
+
+def _positive(scale: Array) -> Array:
+    """Give a channel that never moved a usable step. Steps are float32, as the file stores them."""
+    usable = scale > 1e-6 * scale.max() + 1e-20
+    return np.where(usable, scale, scale[usable].min() if usable.any() else 1).astype(np.float32).astype(np.float64)
+
+
+def _pads(op: Op) -> bool:
+    layer = Linear.of(op) if op.kind in (CONV, DEPTHWISE) else None
+    return op.kind in layout.PADS or bool(layer and layer.window.pads)

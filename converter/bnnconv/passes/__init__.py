@@ -1,0 +1,50 @@
+"""The rewrites, one a file, and their order."""
+
+from collections.abc import Callable, Iterable
+
+from bnnconv.graph import Graph, check
+from bnnconv.int8.declared import declared_int8
+from bnnconv.passes.binarize import binarize
+from bnnconv.passes.drop_straight_through import drop_straight_through
+from bnnconv.passes.fold_constants import fold_constants
+from bnnconv.passes.fold_dequantize import fold_dequantize
+from bnnconv.passes.fuse_clip import fuse_clip
+from bnnconv.passes.fuse_dilation import fuse_dilation
+from bnnconv.passes.fuse_epilogue import fuse_epilogue
+from bnnconv.passes.fuse_input import fuse_input
+from bnnconv.passes.hoist_thresholds import hoist_thresholds
+from bnnconv.passes.merge_separable import merge_separable
+from bnnconv.passes.normalize_dense import normalize_dense
+from bnnconv.passes.shrink_weights import shrink_weights
+from bnnconv.passes.sink_reshapes import sink_reshapes
+from bnnconv.passes.split_activations import split_activations
+from bnnconv.passes.split_transposed import split_transposed
+from bnnconv.passes.unpack_signs import unpack_signs
+
+Pass = Callable[[Graph], None]
+
+# Leaves float builtins in their plainest spelling.
+SIMPLIFY: list[Pass] = [
+    fold_constants,
+    drop_straight_through,
+    split_activations,
+    normalize_dense,
+    split_transposed,
+    fuse_dilation,
+    fold_constants,
+    merge_separable,
+]
+
+# Leaves every binary layer as a convolution that gives raw sums.
+BINARIZE: list[Pass] = [binarize, sink_reshapes, fuse_clip]
+
+# Leaves only packed bits between binary layers.
+PACK: list[Pass] = [declared_int8, hoist_thresholds, unpack_signs, hoist_thresholds, fuse_epilogue]
+
+FINISH: list[Pass] = [fold_dequantize, fuse_input, shrink_weights]
+
+
+def run(graph: Graph, passes: Iterable[Pass]) -> None:
+    for rewrite in passes:
+        rewrite(graph)
+        check(graph)

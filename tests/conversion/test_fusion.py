@@ -1,0 +1,219 @@
+"""What becomes one op, and the near misses that must not."""
+
+import larq as lq
+import numpy as np
+import pytest
+
+from bnnconv import ops
+from bnnconv.graph import read
+from networks import (
+    as_if_trained,
+    assert_equals_keras,
+    clip,
+    conv,
+    convert_quietly,
+    converted_kinds,
+    dense,
+    keras,
+    layers,
+    network,
+    norm,
+    residual,
+    samples,
+    tf,
+)
+
+CONV, SAT, THRESHOLD, POOL, RESHAPE = ops.BCONV, ops.BCONV_SAT, ops.THRESHOLD, ops.MAX_POOL, ops.RESHAPE
+IMAGE = (8, 9, 70)
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        clip,
+        lambda x: tf.maximum(tf.minimum(x, 127.0), -127.0),
+        lambda x: tf.minimum(127.0, tf.maximum(-127.0, x)),
+        lambda x: 127.0 * tf.clip_by_value(x / 128.0, -127 / 128, 127 / 128),
+    ],
+)
+def test_a_clip_becomes_the_saturating_op_however_it_is_spelled(spelling):
+    model = network(IMAGE, conv(40), spelling, norm(), conv(33, padding="same"), spelling, norm())
+    sums = model.layers[1](samples(model))
+    assert np.mean(np.abs(sums) > 127) > 0.01
+    assert converted_kinds(model) == [SAT, SAT]
+
+
+@pytest.mark.parametrize(
+    "steps",
+    [
+        lambda: [conv(8), lambda x: tf.clip_by_value(x, -128.0, 128.0)],
+        lambda: [conv(8), lambda x: tf.clip_by_value(x, -127.0, 200.0)],
+        lambda: [conv(8), lambda x: tf.clip_by_value(x, -50.0, 50.0)],
+        lambda: [conv(8, use_bias=True), clip],
+        lambda: [conv(8, kernel_quantizer="magnitude_aware_sign"), lambda x: 3 * x, clip],
+    ],
+    ids=["wider", "lopsided", "narrower", "bias", "scale"],
+)
+def test_other_bounds_go_into_the_epilogue(steps):
+    assert converted_kinds(network(IMAGE, *steps(), norm(), *steps(), norm())) == [CONV, CONV]
+
+
+def test_a_sum_that_is_also_read_unclipped_is_not_saturated():
+    assert SAT not in converted_kinds(network(IMAGE, conv(8), lambda x: [clip(x), x]))
+
+
+def test_relu_fuses_before_and_after_the_batch_norm():
+    model = network(IMAGE, conv(40, activation="relu"), clip, norm(), conv(9, use_bias=True), norm(), layers.ReLU(6.0))
+    assert converted_kinds(model) == [SAT, CONV]
+
+
+@pytest.mark.parametrize("order", ["pool_first", "norm_first", "both"])
+def test_only_bits_pass_through_pooling_and_flatten(order):
+    first, second = layers.MaxPool2D(3, 2, padding="same"), layers.MaxPool2D()
+    middle = {"pool_first": [first, norm()], "norm_first": [norm(), first], "both": [first, norm(), second]}[order]
+    model = network((12, 11, 70), conv(37), clip, *middle, layers.Flatten(), dense(20), norm(), dense(5))
+    assert converted_kinds(model) == [SAT, *[POOL] * (len(middle) - 1), RESHAPE, CONV, CONV]
+
+
+def test_bits_pass_through_reshapes_that_split_and_join_channels():
+    model = network(
+        (40,), dense(96), norm(), layers.Reshape((4, 4, 6)), conv(10, 1), norm(), layers.Reshape((4, 2, 20)), conv(3, 2)
+    )
+    assert converted_kinds(model) == [CONV, RESHAPE, CONV, RESHAPE, CONV]
+
+
+def test_a_batch_norm_that_differs_by_position_stays_after_its_flatten():
+    model = network(IMAGE, conv(8), layers.Flatten(), norm(), dense(5))
+    assert converted_kinds(model) == [CONV, "RESHAPE", THRESHOLD, CONV]
+
+
+def test_average_pooling_is_not_crossed():
+    assert converted_kinds(network(IMAGE, conv(8), layers.AvgPool2D(), norm(), conv(4, 2))) == [
+        CONV,
+        "AVERAGE_POOL_2D",
+        THRESHOLD,
+        CONV,
+    ]
+
+
+def test_a_real_layer_is_followed_by_a_threshold():
+    model = network((9, 9, 3), layers.Conv2D(16, 3), layers.MaxPool2D(), norm(), conv(8))
+    assert converted_kinds(model) == ["CONV_2D", "MAX_POOL_2D", THRESHOLD, CONV]
+
+
+@pytest.mark.parametrize("clipped", [False, True])
+def test_constant_channels_survive(clipped):
+    """A scale of 0, and thresholds that no sum reaches, give always +1 or always -1."""
+    batch_norm = norm()
+    model = network(IMAGE, conv(12), *[clip] * clipped, batch_norm, conv(6, padding="same"))
+    gamma, beta, mean, variance = batch_norm.get_weights()
+    gamma[:8], beta[:4], mean[4:8] = [0, 0, 0, 0, 1, 1, -1, -1], [0, 1, -1, -0.0], [1e4, -1e4, 1e4, -1e4]
+    batch_norm.set_weights([gamma, beta, mean, variance])
+    assert converted_kinds(model) == [SAT if clipped else CONV, CONV]
+
+
+def test_a_sum_exactly_on_its_threshold_is_plus_one():
+    batch_norm = norm()
+    model = network((6, 6, 4), conv(8, 2), batch_norm, conv(6, 2))
+    batch_norm.set_weights([np.tile([1, -1], 4), np.zeros(8), np.repeat([0, 2], 4), np.ones(8)])
+    assert converted_kinds(model) == [CONV, CONV]
+
+
+def test_batch_norm_and_shortcut_are_the_epilogue():
+    def block():
+        return residual(conv(70, padding="same", pad_values=1.0), clip, norm())
+
+    assert converted_kinds(network(IMAGE, block(), block(), block(), layers.ReLU())) == [SAT] * 3
+
+
+def test_a_broadcast_addition_is_no_shortcut():
+    model = network(IMAGE, lambda x: conv(70)(x) + tf.reduce_mean(x, [1, 2], keepdims=True))
+    assert "ADD" in converted_kinds(model)
+
+
+def test_a_tensor_that_is_also_an_output_stays_in_float():
+    model = network(IMAGE, conv(8), norm(), lambda x: [conv(4)(x), x])
+    assert converted_kinds(model) == [CONV, CONV]
+
+
+@pytest.mark.parametrize("slope", [0.25, -0.25])
+def test_prelu_fuses_only_where_it_keeps_the_order(slope):
+    activation = layers.PReLU(shared_axes=[1, 2])
+    model = network(IMAGE, conv(8), norm(), activation, norm(), conv(4))
+    activation.set_weights([np.full((1, 1, 8), slope)])
+    assert ("PRELU" in converted_kinds(as_settled(model))) == (slope < 0)
+
+
+def as_settled(model):
+    model(samples(model), training=True)
+    return model
+
+
+def test_padding_before_the_sign_becomes_padding_with_ones():
+    model = network(IMAGE, conv(8), norm(), layers.ZeroPadding2D(((0, 2), (1, 0))), conv(4))
+    assert converted_kinds(model) == [CONV, CONV]
+
+
+def test_a_shared_sign_is_packed_once_and_unpacked_for_an_output():
+    def branches(x):
+        signs = lq.quantizers.SteSign()(x)
+        flat = dense(3, input_quantizer=None)(layers.Flatten()(signs))
+        return [conv(4, input_quantizer=None)(signs), signs, conv(5, 1, input_quantizer=None)(signs), flat]
+
+    found = converted_kinds(network(IMAGE, conv(8), norm(), branches))
+    assert sorted(found) == sorted([CONV] * 4 + [ops.UNPACK, RESHAPE])
+
+
+@pytest.mark.parametrize(
+    ("between", "stays_packed"),
+    [
+        (lambda x: tf.transpose(x, [0, 2, 1, 3]), True),
+        (lambda x: tf.pad(x, [[0, 0], [1, 0], [2, 1], [0, 0]], constant_values=-1.0), True),
+        (lambda x: tf.pad(x, [[0, 0], [0, 0], [0, 0], [3, 2]]), True),
+        (lambda x: tf.concat([x, x], 2), True),
+        (lambda x: tf.concat([x, x], 3), True),
+        (lambda x: tf.transpose(x, [0, 3, 2, 1]), False),
+        (lambda x: tf.concat([x[..., :5], x], 3), False),
+        (lambda x: layers.UpSampling2D()(x), False),
+    ],
+    ids=[
+        "transpose",
+        "pad",
+        "pad_channels",
+        "join_width",
+        "join_channels",
+        "transpose_channels",
+        "join_odd",
+        "upsample",
+    ],
+)
+def test_a_sign_apart_from_its_convolution(between, stays_packed):
+    model = network(IMAGE, conv(32), norm(), lq.quantizers.SteSign(), between, conv(4, input_quantizer=None))
+    found = converted_kinds(model)
+    assert found.count(CONV) == 2
+    assert (ops.UNPACK not in found and "SIGN" not in found) == stays_packed
+
+
+def test_a_shared_layer_stores_its_weights_once():
+    def convert_with(steps):
+        return convert_quietly(network((4, 4, 256), *steps))
+
+    shared = conv(256, padding="same")
+    assert len(convert_with([residual(shared), residual(shared)])) < 1.1 * len(convert_with([residual(shared)]))
+
+
+def test_inputs_and_outputs_keep_their_names_and_order():
+    z, a, m = (keras.Input((size,), name=name) for size, name in [(40, "z"), (9, "a"), (5, "m")])
+    outputs = [dense(3, name="y")(z), layers.Dense(4, name="b")(m), dense(2, name="x")(layers.concatenate([a, z]))]
+    model = as_if_trained(keras.Model([z, a, m], outputs))
+    flatbuffer = convert_quietly(model)
+    assert_equals_keras(model, flatbuffer)
+    converted = read(flatbuffer)
+    assert [x.name for x in converted.main.inputs] == ["z", "a", "m"]
+    assert [y.name for y in converted.main.outputs] == ["y", "b", "x"]
+    assert converted.signatures[0].inputs == {"z": 0, "a": 1, "m": 2}
+    assert converted.signatures[0].outputs == {"y": 0, "b": 1, "x": 2}
+
+
+def test_an_output_may_be_an_input_or_be_repeated():
+    converted_kinds(network((40,), lambda x: [x, (y := dense(3)(x)), y]))

@@ -1,0 +1,109 @@
+"""Small Keras models for the converter's tests, and the check that a converted one equals Keras."""
+
+import warnings
+
+import larq as lq
+import numpy as np
+
+import bnnconv
+from bnnconv._keras import keras, tf
+from bnnconv.graph import read
+
+layers = keras.layers
+SIGNS = {"input_quantizer": "ste_sign", "kernel_quantizer": "ste_sign"}
+FLOAT_LAYERS = {"CONV_2D", "DEPTHWISE_CONV_2D", "FULLY_CONNECTED", "TRANSPOSE_CONV", "BATCH_MATMUL"}
+
+
+def conv(filters, size=3, **options):
+    return lq.layers.QuantConv2D(filters, size, **({"use_bias": False} | SIGNS | options))
+
+
+def conv1d(filters, size=3, **options):
+    return lq.layers.QuantConv1D(filters, size, **({"use_bias": False} | SIGNS | options))
+
+
+def dense(units, **options):
+    return lq.layers.QuantDense(units, **({"use_bias": False} | SIGNS | options))
+
+
+def depthwise(size=3, **options):
+    signs = {"input_quantizer": "ste_sign", "depthwise_quantizer": "ste_sign", "use_bias": False}
+    return lq.layers.QuantDepthwiseConv2D(size, **(signs | options))
+
+
+def norm():
+    return layers.BatchNormalization(momentum=0.0)
+
+
+def clip(x):
+    return tf.clip_by_value(x, -127.0, 127.0)
+
+
+def residual(*steps):
+    return lambda x: layers.add([x, chained(x, steps)])
+
+
+def chained(x, steps):
+    for step in steps:
+        x = step(x)
+    return x
+
+
+def network(shape, *steps, batch_size=None, seed=0):
+    x = keras.Input(shape, batch_size=batch_size)
+    return as_if_trained(keras.Model(x, chained(x, steps)), seed)
+
+
+def samples(model, count=6, seed=1, open_size=11):
+    """Inputs with a drift across channels, so that sums are large enough to clip, and with both zeros."""
+    rng = np.random.default_rng(seed)
+    arrays = []
+    for x in model.inputs:
+        shape = [x.shape[0] or count, *(size or open_size + axis for axis, size in enumerate(x.shape[1:]))]
+        values = rng.normal(size=shape) + rng.normal(size=(shape[0], *[1] * (len(shape) - 1)))
+        values.flat[::17], values.flat[::29] = 0.0, -0.0
+        arrays.append(values.astype(np.float32))
+    return arrays[0] if len(arrays) == 1 else arrays
+
+
+def as_if_trained(model, seed=0):
+    """Give every weight a seeded value, and each batch norm its data's statistics and scales of both signs."""
+    rng = np.random.default_rng(seed)
+    for weight in model.trainable_weights:
+        name = weight.name.split("/")[-1]
+        if name.startswith("gamma"):
+            values = rng.uniform(0.5, 1.5, weight.shape) * rng.choice([1, 1, -1], weight.shape)
+        elif "kernel" in name:  # biased per output, so that sums reach the clip
+            values = 0.3 * rng.normal(size=weight.shape) + 0.15 * rng.normal(size=weight.shape[-1])
+        else:
+            values = rng.normal(0, 0.3, weight.shape)
+        weight.assign(values.astype(np.float32))
+    model(samples(model, 8, seed + 100), training=True)
+    return model
+
+
+def kinds(flatbuffer):
+    return [op.kind for op in read(flatbuffer).main.ops()]
+
+
+def convert_quietly(model, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", bnnconv.ConversionWarning)
+        return bnnconv.convert(model, **options)
+
+
+def assert_equals_keras(model, flatbuffer, x=None):
+    x = samples(model) if x is None else x
+    actual, expected = bnnconv.Interpreter(flatbuffer).predict(x), model(x, training=False)
+    for ours, theirs in zip(tf.nest.flatten(actual), tf.nest.flatten(expected), strict=True):
+        theirs = np.asarray(theirs, np.float32)
+        assert np.ptp(theirs) > 0, "a constant output proves nothing"
+        assert ours.shape == theirs.shape
+        np.testing.assert_allclose(ours, theirs, rtol=1e-5, atol=2e-5 * np.abs(theirs).max())
+
+
+def converted_kinds(model, **options):
+    """Convert with no warning, check the result against Keras, and return its ops."""
+    flatbuffer = convert_quietly(model, **options)
+    assert_equals_keras(model, flatbuffer)
+    return kinds(flatbuffer)
