@@ -19,7 +19,7 @@ class ThreadPool;
 // Limits, which keep all size arithmetic far from overflow.
 inline constexpr int kMaxRank = 8;
 inline constexpr int kMaxChannels = 1 << 24;           // also of the products in one binary sum
-inline constexpr int kMaxWindow = 1 << 16;             // of a kernel size, stride, dilation or padding
+inline constexpr int kMaxWindow = 1 << 16;             // of a kernel's area, a stride, a dilation or a padding
 inline constexpr int64_t kMaxBytes = (1LL << 31) - 1;  // of one tensor, or of one op's scratch or packed weights
 
 inline constexpr size_t kScratchAlignment = 64;
@@ -54,6 +54,8 @@ class Op {
   // `threads` is that of the pool given to Run. After an error the op must not run until a reshape succeeds.
   virtual Status Reshape(const Shape& input, int threads, Shape* output) = 0;
   virtual size_t scratch_bytes() const { return 0; }
+  // Which of AvailableKernels() the last reshape chose, or "" if there was nothing to choose.
+  virtual const char* kernel_name() const { return ""; }
   virtual void Run(const Buffers& buffers, ThreadPool& pool) const = 0;
 };
 

@@ -1,0 +1,43 @@
+// Kernels for AVX2.
+#include "kernels/micro/kernels.h"
+
+#ifdef __x86_64__
+
+#include <immintrin.h>
+
+#ifdef __clang__
+#pragma clang attribute push(__attribute__((target("avx2"))), apply_to = function)
+#else
+#pragma GCC push_options
+#pragma GCC target("avx2")
+#endif
+
+#include "kernels/micro/avx2/simd.h"
+// The generic kernels build on the file above.
+#include "kernels/micro/generic/channel_table.h"
+#include "kernels/micro/generic/counting.h"
+#include "kernels/micro/generic/maps.h"
+#include "kernels/micro/generic/pixel_table.h"
+
+#ifdef __clang__
+#pragma clang attribute pop
+#else
+#pragma GCC pop_options
+#endif
+
+namespace bnnconv::micro {
+
+const Isa* Avx2() {
+  using namespace avx2;
+  static constexpr Costs kCosts = {4.5F, 6, 3, 14, 18, 1200, 4.5F, 800, 800};
+  static constexpr Isa kIsa = {"avx2", kCosts, kMaps, Correct, kPopcount, kShuffle, kChannelTable, kPixelTable};
+  return __builtin_cpu_supports("avx2") ? &kIsa : nullptr;
+}
+
+}  // namespace bnnconv::micro
+
+#else
+
+const bnnconv::micro::Isa* bnnconv::micro::Avx2() { return nullptr; }
+
+#endif

@@ -1,0 +1,213 @@
+// The micro-kernels' contracts. Each instruction set fills in one `Isa`. docs/kernels.md explains the schemes.
+//
+// Include this before switching a file's target, so that the standard library is compiled for every CPU.
+#ifndef KERNELS_MICRO_KERNELS_H_
+#define KERNELS_MICRO_KERNELS_H_
+
+#include <algorithm>
+#include <cstddef>
+#include <cstdint>
+#include <cstring>
+#include <type_traits>
+
+namespace bnnconv::micro {
+
+// No kernel works on more channels at once. Per-channel constants are padded to a multiple of it.
+inline constexpr int kMaxLanes = 64;
+
+// ---- Maps: each value by the constants of its channel. ----
+
+struct MapConstants {
+  const void* thresholds;  // of the input's type
+  const uint32_t* flip;
+  const void* multiplier;  // these four are int16 for fixed point, and otherwise float
+  const void* offset;
+  const void* low;  // within [-255, 255] for fixed point, and [-128, 127] for rounded float
+  const void* high;
+  int input_shift, fraction_bits;
+  float output_min, output_max;  // used only after a shortcut; without one, `low` and `high` hold them
+  int8_t plus_one, minus_one;    // unpacked int8
+};
+
+// The pointers are at `first_channel`, which is a multiple of 32, and strides count bytes. A map reads nothing past
+// the end of the last row, and writes only the rows' own channels, or the whole words that hold them.
+struct MapRows {
+  const void* input;
+  size_t input_stride;
+  const void* shortcut;  // null, or laid out as the output
+  void* output;
+  size_t output_stride;
+  int rows;
+  int first_channel, channels;
+};
+
+using Map = void (*)(const MapConstants&, const MapRows&);
+
+struct Maps {
+  Map threshold_sums, threshold_int8, threshold_float;  // (x < threshold) xor flip, packed
+  Map float_sums, rounded_sums, fixed_sums;             // the other epilogues
+  Map rescale, quantize, dequantize, unpack_int8, unpack_float;
+};
+
+// Adds `plus[0] + plus[1] - minus[0] - minus[1] - minus[2]` to the sums of each pixel, modulo 2^16.
+template <class Sum>
+struct Correction {
+  const Sum* plus[2];
+  const Sum* minus[3];
+  Sum* sums;
+  size_t sums_stride;
+  int pixels, outputs;  // every array has room for `outputs` rounded up to 32
+};
+
+// ---- Counting: XOR, count, add. ----
+
+// Writes `bias - 2 * (bits that differ)` for one block of outputs, modulo 2^16, and may fill the whole block. What
+// a pixel reads for a term is at `band + pixel_offsets[pixel] + term_offsets[term]`.
+struct CountArgs {
+  const uint8_t* band;
+  const int32_t* pixel_offsets;
+  int pixels;
+  const int32_t* term_offsets;
+  int terms;
+  const uint8_t* weights;
+  int outputs;
+  int16_t bias;
+  int16_t* sums;
+  size_t sums_stride;
+};
+
+// A term is `unit_bytes` of input, which every output reads. Weights are [term][output of the block] units.
+struct PopcountKernel {
+  int unit_bytes;
+  int block_outputs;  // divides kMaxLanes
+  void (*count)(const CountArgs&);
+};
+
+// For groups. A term is a tap, and each step picks for every output one byte out of a window of 16.
+struct ShuffleSteps {
+  const int32_t* window_offsets;  // added to the term's
+  const uint8_t* selectors;       // [step][which byte, then which of its bits][output of the block]
+  int count;
+};
+
+// Weights are [step][term][output of the block] bytes, clear outside the selected bits.
+struct ShuffleKernel {
+  int block_outputs;  // divides kMaxLanes
+  void (*count)(const CountArgs&, const ShuffleSteps&);
+};
+
+// ---- Tables of partial sums. ----
+//
+// One operand indexes the tables, and the other lies along their lanes. For groups i and l of six bits, with p() the
+// parity, popcount(i ^ l) = 2 * e + p(i) - p(l), where e = floor(|i| / 2) + ceil(|l| / 2) - |i & l|. Tables hold e,
+// which is at most 3. So two lanes share a byte, and a run of five entries adds up before a nibble is full.
+
+inline constexpr int kGroupBits = 6;
+inline constexpr int kTableEntries = 1 << kGroupBits;
+inline constexpr int kRunTables = 5;
+inline constexpr int kRunBits = kRunTables * kGroupBits;
+inline constexpr int kRunsPerByte = 255 / (3 * kRunTables);
+
+// The lanes' side of a run is eight planes of a nibble a lane. Plane t < 5 has bits 0-3 of group t, and plane
+// 5 + t / 2 has bits 4-5, in its upper half if t is odd. Of n bytes, byte b has lane b, and lane n + b above it.
+inline constexpr int kRunPlanes = 8;
+
+// The top two bits of this many words make one more run.
+inline constexpr int kWordsPerExtraRun = kRunBits / 2;
+
+// Lanes are outputs. A pass adds three runs to every pixel, with the tables of each.
+inline constexpr int kPassRuns = 3;
+
+enum class PassOutput : uint8_t {
+  kBytes,      // byte counts, for the next pass to resume
+  kFirstSums,  // sums = bias - parities - 4 * counts
+  kSums,       // sums -= 4 * counts
+};
+
+struct ChannelPass {
+  const uint8_t* tables;
+  int run_tables;  // may be under five if the pass slides, starts afresh and leaves bytes
+  // If `slides`, pixel x reads runs[x], runs[x + 1] and runs[x + 2]. If not, it reads runs[x] from three planes.
+  bool slides;
+  const uint32_t* runs;
+  size_t plane;
+  int rows, columns;
+  size_t pitch;  // of `runs` and `parities`; `counts` and `sums` are dense [pixel][lane]
+  bool resumes;
+  PassOutput output;
+  uint8_t* counts;
+  int16_t* sums;
+  const int16_t* bias;
+  const int16_t* parities;
+};
+
+struct ChannelTableKernel {
+  int lanes;  // divides kMaxLanes
+  // After `words` planes of `plane` words, a multiple of 16, writes their extra runs. Counts each place's odd groups.
+  void (*complete_runs)(uint32_t* runs, int words, size_t plane, uint32_t* odd_groups);
+  // Turns [run of the pass][plane][lanes / 2] into [run of the pass][table][entry][lanes / 2].
+  void (*build)(const uint8_t* planes, int run_tables, uint8_t* tables);
+  void (*look_up)(const ChannelPass&);
+};
+
+// Lanes are pixels. An entry covers a patch of the image with its border, and a tap reads a window out of it.
+inline constexpr int kPatchEntryBytes = 64;
+inline constexpr int kPatchWindowBytes = 32;
+inline constexpr int kPatchLanes = 2 * kPatchWindowBytes;
+
+// sums[output] = (start ? start : sums[output]) - 4 * counts, each of kPatchLanes.
+struct PixelPass {
+  const uint8_t* tables;
+  int run_tables;
+  const int32_t* window_offsets;
+  int taps;              // at most kRunsPerByte
+  const uint32_t* runs;  // [pair of outputs][tap][2]
+  int outputs;           // even
+  const int16_t* start;
+  int16_t* sums;
+};
+
+struct PixelTableKernel {
+  // Turns [plane][kPatchEntryBytes] into [table][entry][kPatchEntryBytes].
+  void (*build)(const uint8_t* planes, int run_tables, uint8_t* tables);
+  void (*look_up)(const PixelPass&);
+  // Turns [output][kPatchLanes] into [lane][kMaxLanes], and adds each output's bias. `outputs` is a multiple of 8.
+  void (*transpose)(const int16_t* sums, int outputs, const int16_t* bias, int16_t* transposed);
+};
+
+// ---- Instruction sets. ----
+
+// Rough cycles on this CPU, cache misses included, by which each layer gets its scheme.
+struct Costs {
+  float popcount_term;    // one pixel, one block
+  float popcount_block;   // starting and finishing that pixel's block
+  float shuffle_term;     // one pixel, one block, one step
+  float sliding_pass;     // one pixel
+  float plain_pass;       // one pixel
+  float channel_build;    // one pass
+  float pixel_run;        // one output, one tap
+  float pixel_build;      // one pass
+  int table_tile_pixels;  // how many pixels should share one set of channel tables
+};
+
+// A scheme whose kernel is left empty is not offered.
+struct Isa {
+  const char* name;
+  Costs costs;
+  Maps maps;
+  void (*correct)(const Correction<int16_t>&);
+  PopcountKernel popcount;
+  ShuffleKernel shuffle;
+  ChannelTableKernel channel_table;
+  PixelTableKernel pixel_table;
+};
+
+// Each is null if this CPU cannot run it.
+const Isa* Portable();
+const Isa* Neon();
+const Isa* Avx2();
+const Isa* Avx512();
+
+}  // namespace bnnconv::micro
+
+#endif  // KERNELS_MICRO_KERNELS_H_

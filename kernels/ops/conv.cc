@@ -1,0 +1,187 @@
+#include "kernels/ops/conv.h"
+
+#include <optional>
+
+#include "kernels/ops/conv/scheme.h"
+#include "kernels/ops/selection.h"
+#include "kernels/ops/work.h"
+
+namespace bnnconv {
+namespace {
+
+Status CheckBytes(const char* what, double bytes) {
+  if (bytes <= kMaxBytes) return {};
+  return Status::Error(what, " would be larger than the limit of ", kMaxBytes, " bytes");
+}
+
+bool IsPadded(const Axis& axis) { return axis.pad_before > 0 || axis.pad_after > 0; }
+
+// Fills in all of a problem that does not depend on the input's shape.
+Status Describe(const ConvParams& params, Problem* problem) {
+  BNNCONV_RETURN_IF_ERROR(CheckRange("channels", params.channels, 1, kMaxChannels));
+  BNNCONV_RETURN_IF_ERROR(CheckRange("the number of outputs", params.outputs, 1, kMaxChannels));
+  BNNCONV_RETURN_IF_ERROR(CheckRange("groups", params.groups, 1, params.channels));
+  BNNCONV_RETURN_IF_ERROR(CheckRange("pad_value", params.pad_value, -1, 1));
+  if (params.channels % params.groups != 0 || params.outputs % params.groups != 0) {
+    return Status::Error("groups is ", params.groups, ", but must divide the ", params.channels, " channels and the ",
+                         params.outputs, " outputs");
+  }
+  problem->y = {params.kernel_height, params.stride_height, params.dilation_height, params.pad_top, params.pad_bottom};
+  problem->x = {params.kernel_width, params.stride_width, params.dilation_width, params.pad_left, params.pad_right};
+  BNNCONV_RETURN_IF_ERROR(problem->y.Check("height"));
+  BNNCONV_RETURN_IF_ERROR(problem->x.Check("width"));
+  if (params.same_padding && (IsPadded(problem->y) || IsPadded(problem->x))) {
+    return Status::Error("same_padding cannot be combined with explicit padding");
+  }
+
+  const int64_t taps = int64_t{params.kernel_height} * params.kernel_width;
+  const int group_channels = params.channels / params.groups;
+  BNNCONV_RETURN_IF_ERROR(CheckRange("the kernel's area", taps, 1, kMaxWindow));
+  BNNCONV_RETURN_IF_ERROR(CheckRange("the number of weights of one output", taps * group_channels, 1, kMaxChannels));
+  Filter& filter = problem->filter;
+  filter = {reinterpret_cast<const uint32_t*>(params.filter.data), params.outputs, params.groups,
+            static_cast<int>(taps), group_channels};
+  filter.tap_bits = params.word_aligned_taps ? RoundUp(group_channels, 32) : group_channels;
+  filter.row_words = WordsFor(filter.taps * filter.tap_bits);
+  return CheckSize("filter", params.filter.size, int64_t{filter.outputs} * filter.row_words);
+}
+
+class Conv : public Op {
+ public:
+  Conv(const ConvParams& params, const Problem& problem, const Selection& selection)
+      : selection_(selection),
+        unshaped_(problem),
+        input_type_(params.input_type),
+        same_padding_(params.same_padding),
+        filler_(*selection.isa, params.input_type, params.channels, params.pad_value),
+        output_{ChannelMap(*selection.isa, params.outputs), params.output_type} {}
+
+  Status Init(const ConvParams& params) {
+    BNNCONV_RETURN_IF_ERROR(output_.epilogue.InitEpilogue(params.epilogue, params.output_type, params.saturate));
+    const bool may_pad = same_padding_ ? unshaped_.filter.taps > 1 : IsPadded(unshaped_.y) || IsPadded(unshaped_.x);
+    if (params.pad_value != 0 || !may_pad) return {};
+    return unshaped_.filter.is_wide() ? InitZeroPadding(output_.wide_padding) : InitZeroPadding(output_.narrow_padding);
+  }
+
+  Status Reshape(const Shape& input, int threads, Shape* output) override {
+    tiling_ = {};
+    worker_bytes_ = scratch_bytes_ = 0;
+    BNNCONV_RETURN_IF_ERROR(Resize(input, output));
+    if (problem_.pixels() == 0) return {};
+
+    Plan plan = {};
+    const Variant* variant = Choose(&plan);
+    BNNCONV_RETURN_IF_ERROR(CheckBytes("the packed weights", plan.packed_bytes));
+    constexpr double kCyclesPerValue = 0.4;  // to binarise an input or to finish an output
+    const double values = problem_.pixels() * (problem_.filter.channels() + problem_.filter.outputs);
+    const int useful_threads = UsefulThreads(plan.cycles + kCyclesPerValue * values, threads);
+    const Tiling tiling(problem_, plan.limits, useful_threads);
+    is_shared_ = useful_threads > 1;
+    layout_ = BandLayout(problem_, tiling.max_rows(), tiling.max_columns());
+    BNNCONV_RETURN_IF_ERROR(CheckBytes("the input of one tile", layout_.bytes()));
+
+    if (variant != variant_) {
+      variant_ = nullptr;
+      scheme_.reset();
+      scheme_ = variant->create(*selection_.isa, problem_);
+      variant_ = variant;
+    }
+    ScratchLayout scratch;
+    scheme_->Reshape(problem_, layout_, tiling.max_outputs(), scratch);
+    scratch.Place(&band_, static_cast<int64_t>(layout_.bytes()));
+    const int workers = is_shared_ ? threads : 1;
+    BNNCONV_RETURN_IF_ERROR(CheckBytes("the scratch memory", static_cast<double>(scratch.bytes()) * workers));
+    worker_bytes_ = static_cast<size_t>(scratch.bytes());
+    scratch_bytes_ = worker_bytes_ * workers;
+    tiling_ = tiling;
+    return {};
+  }
+
+  size_t scratch_bytes() const override { return scratch_bytes_; }
+  const char* kernel_name() const override { return variant_ ? variant_->name : ""; }
+
+  void Run(const Buffers& buffers, ThreadPool& pool) const override {
+    const auto convolve = [&](int task, int worker) {
+      const Tile tile = tiling_[task];
+      void* scratch = static_cast<uint8_t*>(buffers.scratch) + worker * worker_bytes_;
+      filler_.Fill(problem_, layout_, tile, buffers.input, band_.In(scratch));
+      scheme_->Convolve(tile, band_.In(scratch), scratch, TileWriter(output_, problem_, tile, buffers));
+    };
+    if (is_shared_) return pool.ParallelFor(tiling_.tasks(), convolve);
+    for (int task = 0; task < tiling_.tasks(); ++task) convolve(task, 0);
+  }
+
+ private:
+  template <class Sum>
+  Status InitZeroPadding(std::optional<ZeroPadding<Sum>>& padding) {
+    BNNCONV_RETURN_IF_ERROR(CheckBytes("the sums for zero padding", ZeroPadding<Sum>::Bytes(unshaped_)));
+    padding.emplace(*selection_.isa, unshaped_);
+    return {};
+  }
+
+  Status Resize(const Shape& input, Shape* output) {
+    problem_ = unshaped_;
+    Axis &y = problem_.y, &x = problem_.x;
+    BNNCONV_RETURN_IF_ERROR(CheckShape("input", input, input_type_, problem_.filter.channels()));
+    *output = input;
+    output->back() = StoredChannels(output_.type, problem_.filter.outputs);
+    if (problem_.filter.taps == 1 && y.stride == 1 && x.stride == 1 && !IsPadded(y) && !IsPadded(x)) {
+      // Pixels are independent, so all of them make one long row.
+      problem_.batch = 1;
+      x.input = x.output = CountRows(input);
+    } else {
+      if (input.size() != 4) return Status::Error("the input has rank ", input.size(), ", but must have rank 4");
+      problem_.batch = input[0];
+      BNNCONV_RETURN_IF_ERROR(y.Resize("height", input[1], same_padding_));
+      BNNCONV_RETURN_IF_ERROR(x.Resize("width", input[2], same_padding_));
+      (*output)[1] = y.output;
+      (*output)[2] = x.output;
+    }
+    return CheckShape("output", *output, output_.type, problem_.filter.outputs);
+  }
+
+  const Variant* Choose(Plan* best) const {
+    const Variant* chosen = nullptr;
+    for (const Variant* variant : kVariants) {
+      if (!variant->is_offered(*selection_.isa)) continue;
+      const std::optional<Plan> plan = variant->plan(*selection_.isa, problem_);
+      if (!plan) continue;
+      if (!chosen || plan->cycles < best->cycles || variant == selection_.preferred) {
+        chosen = variant;
+        *best = *plan;
+      }
+      if (variant == selection_.preferred) break;
+    }
+    return chosen;
+  }
+
+  Selection selection_;
+  Problem unshaped_, problem_;
+  DataType input_type_;
+  bool same_padding_;
+  BandFiller filler_;
+  OutputStage output_;
+
+  const Variant* variant_ = nullptr;
+  std::unique_ptr<Scheme> scheme_;
+  Tiling tiling_;
+  BandLayout layout_;
+  ScratchArray<uint8_t> band_;
+  size_t worker_bytes_ = 0, scratch_bytes_ = 0;
+  bool is_shared_ = false;
+};
+
+}  // namespace
+
+Status CreateConv(const ConvParams& params, std::unique_ptr<Op>* op) {
+  Problem problem;
+  BNNCONV_RETURN_IF_ERROR(Describe(params, &problem));
+  Selection selection;
+  BNNCONV_RETURN_IF_ERROR(Select(&selection));
+  auto conv = std::make_unique<Conv>(params, problem, selection);
+  BNNCONV_RETURN_IF_ERROR(conv->Init(params));
+  *op = std::move(conv);
+  return {};
+}
+
+}  // namespace bnnconv

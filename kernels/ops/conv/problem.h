@@ -1,0 +1,54 @@
+// One convolution, as the schemes see it.
+#ifndef KERNELS_OPS_CONV_PROBLEM_H_
+#define KERNELS_OPS_CONV_PROBLEM_H_
+
+#include <algorithm>
+#include <cstdint>
+
+#include "kernels/ops/bits.h"
+#include "kernels/ops/shapes.h"
+
+namespace bnnconv {
+
+// The weights as the file holds them.
+struct Filter {
+  const uint32_t* words = nullptr;
+  int outputs = 0, groups = 1, taps = 1;
+  int group_channels = 0;
+  int tap_bits = 0, row_words = 0;  // from one tap to the next, and from one output to the next
+
+  int channels() const { return groups * group_channels; }
+  int group_outputs() const { return outputs / groups; }
+  int depth() const { return taps * group_channels; }
+
+  // Whether sums need 32 bits. Narrow ones leave room in int16 for thresholds above and below them all.
+  bool is_wide() const { return depth() >= INT16_MAX; }
+
+  // Up to 32 weights, from a channel of the output's group. Past the last channel or output they are clear.
+  uint32_t Bits(int output, int tap, int channel, int count) const {
+    count = std::min(count, group_channels - channel);
+    if (output >= outputs || count <= 0) return 0;
+    return ReadBits(words + static_cast<size_t>(output) * row_words, tap * tap_bits + channel, count);
+  }
+};
+
+struct Problem {
+  Filter filter;
+  int batch = 0;
+  Axis y, x;
+
+  double pixels() const { return static_cast<double>(batch) * y.output * x.output; }
+};
+
+// A task: some outputs of a rectangle of pixels. `first_output` is a multiple of 32.
+struct Tile {
+  int image;
+  int top, left, rows, columns;
+  int first_output, end_output;
+
+  int pixels() const { return rows * columns; }
+};
+
+}  // namespace bnnconv
+
+#endif  // KERNELS_OPS_CONV_PROBLEM_H_

@@ -1,0 +1,55 @@
+// A scheme is one way to get from a band to sums. It owns its layouts, and shares everything else.
+#ifndef KERNELS_OPS_CONV_SCHEME_H_
+#define KERNELS_OPS_CONV_SCHEME_H_
+
+#include <cstdint>
+#include <memory>
+#include <optional>
+
+#include "kernels/micro/kernels.h"
+#include "kernels/ops/conv/band.h"
+#include "kernels/ops/conv/problem.h"
+#include "kernels/ops/conv/tiling.h"
+#include "kernels/ops/conv/writer.h"
+#include "kernels/ops/memory.h"
+
+namespace bnnconv {
+
+// Packs the weights when it is made, in a way that no later shape changes.
+class Scheme {
+ public:
+  virtual ~Scheme() = default;
+
+  // Gets ready for tiles of this layout with up to `outputs` outputs, and places its scratch arrays.
+  virtual void Reshape(const Problem& problem, const BandLayout& layout, int outputs, ScratchLayout& scratch) = 0;
+
+  virtual void Convolve(const Tile& tile, const uint8_t* band, void* scratch, const TileWriter& writer) const = 0;
+};
+
+struct Plan {
+  double cycles;  // an estimate, without the band and the epilogue
+  double packed_bytes;
+  TileLimits limits;
+};
+
+struct Variant {
+  const char* name;
+  bool (*is_offered)(const micro::Isa&);
+  std::optional<Plan> (*plan)(const micro::Isa&, const Problem&);  // empty if it cannot do this convolution
+  std::unique_ptr<Scheme> (*create)(const micro::Isa&, const Problem&);
+};
+
+extern const Variant kPopcountVariant, kShuffleVariant, kChannelTableVariant, kPixelTableVariant;
+
+// The one table behind dispatch, tests and benchmarks. Shuffling can do any convolution.
+inline constexpr const Variant* kVariants[] = {&kPopcountVariant, &kShuffleVariant, &kChannelTableVariant,
+                                               &kPixelTableVariant};
+
+template <class T>
+std::unique_ptr<Scheme> CreateScheme(const micro::Isa& isa, const Problem& problem) {
+  return std::make_unique<T>(isa, problem);
+}
+
+}  // namespace bnnconv
+
+#endif  // KERNELS_OPS_CONV_SCHEME_H_

@@ -1,0 +1,51 @@
+#include "kernels/ops/conv/writer.h"
+
+#include <algorithm>
+
+namespace bnnconv {
+namespace {
+
+const auto& PaddingFor(const OutputStage& stage, const SumBlock<int16_t>&) { return stage.narrow_padding; }
+const auto& PaddingFor(const OutputStage& stage, const SumBlock<int32_t>&) { return stage.wide_padding; }
+
+}  // namespace
+
+template <class Sum>
+void TileWriter::Write(int first_pixel, const SumBlock<Sum>& block) const {
+  const auto& padding = PaddingFor(stage_, block);
+  const bool rows_adjoin = tile_.columns == problem_.x.output;
+  const int first_row = first_pixel / tile_.columns, first_column = first_pixel % tile_.columns;
+  if (padding || !rows_adjoin) {
+    SumBlock<Sum> part = block;
+    for (int row = first_row, column = first_column, done = 0; done < block.pixels; ++row, column = 0) {
+      part.sums = block.sums + done * block.stride;
+      part.pixels = std::min(tile_.columns - column, block.pixels - done);
+      if (padding) padding->Correct(problem_, tile_.top + row, tile_.left + column, part);
+      if (!rows_adjoin) RunEpilogue(row, column, part);
+      done += part.pixels;
+    }
+  }
+  if (rows_adjoin) RunEpilogue(first_row, first_column, block);
+}
+
+template <class Sum>
+void TileWriter::RunEpilogue(int row, int column, const SumBlock<Sum>& block) const {
+  const size_t pixel_bytes = RowBytes(stage_.type, problem_.filter.outputs);
+  const size_t image_row = tile_.image * problem_.y.output + tile_.top + row;
+  const size_t at =
+      (image_row * problem_.x.output + tile_.left + column) * pixel_bytes + RowBytes(stage_.type, block.first_output);
+  const micro::MapRows rows = {block.sums,
+                               block.stride * sizeof(Sum),
+                               buffers_.shortcut ? static_cast<const uint8_t*>(buffers_.shortcut) + at : nullptr,
+                               static_cast<uint8_t*>(buffers_.output) + at,
+                               pixel_bytes,
+                               block.pixels,
+                               block.first_output,
+                               block.outputs};
+  sizeof(Sum) == sizeof(int16_t) ? stage_.epilogue.Run(rows) : stage_.epilogue.RunWide(rows);
+}
+
+template void TileWriter::Write(int, const SumBlock<int16_t>&) const;
+template void TileWriter::Write(int, const SumBlock<int32_t>&) const;
+
+}  // namespace bnnconv

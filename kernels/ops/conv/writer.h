@@ -1,0 +1,42 @@
+// What every scheme does with its sums: corrects them for zero padding, and runs the epilogue.
+#ifndef KERNELS_OPS_CONV_WRITER_H_
+#define KERNELS_OPS_CONV_WRITER_H_
+
+#include <cstdint>
+#include <optional>
+
+#include "kernels/ops/channel_map.h"
+#include "kernels/ops/conv/problem.h"
+#include "kernels/ops/conv/zero_padding.h"
+
+namespace bnnconv {
+
+struct OutputStage {
+  ChannelMap epilogue;
+  DataType type;
+  std::optional<ZeroPadding<int16_t>> narrow_padding = {};
+  std::optional<ZeroPadding<int32_t>> wide_padding = {};
+};
+
+class TileWriter {
+ public:
+  TileWriter(const OutputStage& stage, const Problem& problem, const Tile& tile, const Buffers& buffers)
+      : stage_(stage), problem_(problem), tile_(tile), buffers_(buffers) {}
+
+  // Takes exact sums over the band, and may change them. Pixels count along the tile's rows.
+  template <class Sum>
+  void Write(int first_pixel, const SumBlock<Sum>& block) const;
+
+ private:
+  template <class Sum>
+  void RunEpilogue(int row, int column, const SumBlock<Sum>& block) const;
+
+  const OutputStage& stage_;
+  const Problem& problem_;
+  const Tile& tile_;
+  const Buffers& buffers_;
+};
+
+}  // namespace bnnconv
+
+#endif  // KERNELS_OPS_CONV_WRITER_H_

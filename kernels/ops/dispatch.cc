@@ -1,0 +1,69 @@
+#include "kernels/ops/dispatch.h"
+
+#include <cstdlib>
+#include <string>
+
+#include "kernels/ops/conv/scheme.h"
+#include "kernels/ops/selection.h"
+
+namespace bnnconv {
+namespace {
+
+// The fastest comes first.
+std::vector<const micro::Isa*> AvailableIsas() {
+  std::vector<const micro::Isa*> isas;
+  for (const micro::Isa* isa : {micro::Avx512(), micro::Avx2(), micro::Neon(), micro::Portable()}) {
+    if (isa) isas.push_back(isa);
+  }
+  return isas;
+}
+
+std::vector<const Variant*> VariantsOf(const micro::Isa& isa) {
+  std::vector<const Variant*> variants;
+  for (const Variant* variant : kVariants) {
+    if (variant->is_offered(isa)) variants.push_back(variant);
+  }
+  return variants;
+}
+
+// Leaves `chosen` alone if the variable is unset or empty.
+template <class T>
+Status ChooseByName(const char* variable, const std::vector<const T*>& choices, const T** chosen) {
+  const char* value = std::getenv(variable);
+  if (!value || !*value) return {};
+  std::string names;
+  for (const T* choice : choices) {
+    if (std::string(value) == choice->name) {
+      *chosen = choice;
+      return {};
+    }
+    names.append(names.empty() ? "" : ", ").append(choice->name);
+  }
+  return Status::Error(variable, " is '", value, "', but this CPU can run only: ", names);
+}
+
+}  // namespace
+
+Status Select(Selection* selection) {
+  const std::vector<const micro::Isa*> isas = AvailableIsas();
+  *selection = {isas.front(), nullptr};
+  BNNCONV_RETURN_IF_ERROR(ChooseByName("BNNCONV_ISA", isas, &selection->isa));
+  return ChooseByName("BNNCONV_KERNEL", VariantsOf(*selection->isa), &selection->preferred);
+}
+
+Status ActiveIsa(const char** name) {
+  Selection selection;
+  BNNCONV_RETURN_IF_ERROR(Select(&selection));
+  *name = selection.isa->name;
+  return {};
+}
+
+std::vector<KernelName> AvailableKernels() {
+  std::vector<KernelName> names;
+  for (const micro::Isa* isa : AvailableIsas()) {
+    for (const Variant* variant : VariantsOf(*isa)) names.push_back({isa->name, variant->name});
+  }
+  return names;
+}
+
+}  // namespace bnnconv

@@ -1,0 +1,90 @@
+#include "kernels/ops/reshape.h"
+
+#include <algorithm>
+#include <cstring>
+
+#include "kernels/ops/shapes.h"
+
+namespace bnnconv {
+namespace {
+
+// Reads the bits of one row after another, leaving out the spare ones.
+class BitReader {
+ public:
+  BitReader(const uint32_t* words, int channels) : words_(words), channels_(channels) {}
+
+  // `count` is 1 to 32.
+  uint32_t Read(int count) {
+    while (held_ < count) {
+      if (left_in_row_ == 0) left_in_row_ = channels_;
+      const int more = std::min(left_in_row_, 32);
+      bits_ |= uint64_t{*words_++ & LowBits(more)} << held_;
+      held_ += more;
+      left_in_row_ -= more;
+    }
+    const uint32_t result = static_cast<uint32_t>(bits_) & LowBits(count);
+    bits_ >>= count;
+    held_ -= count;
+    return result;
+  }
+
+ private:
+  const uint32_t* words_;
+  int channels_, left_in_row_ = 0, held_ = 0;
+  uint64_t bits_ = 0;
+};
+
+class BitReshape : public Op {
+ public:
+  BitReshape(int channels, Span<int32_t> shape) : channels_(channels), shape_(shape.data, shape.data + shape.size) {}
+
+  Status Reshape(const Shape& input, int /*threads*/, Shape* output) override {
+    BNNCONV_RETURN_IF_ERROR(CheckShape("input", input, DataType::kBits, channels_));
+    const int output_channels = shape_.back();
+    *output = shape_;
+    output->back() = WordsFor(output_channels);
+    const auto open = std::find(output->begin(), output->end(), -1);
+    if (open != output->end()) *open = 1;
+    BNNCONV_RETURN_IF_ERROR(CheckShape("output", *output, DataType::kBits, output_channels));
+
+    const int64_t bits = int64_t{CountRows(input)} * channels_, known = int64_t{CountRows(*output)} * output_channels;
+    if (open == output->end() ? bits != known : known == 0 || bits % known != 0) {
+      return Status::Error("the input's ", bits, " bits do not fit a shape whose given axes hold ", known);
+    }
+    if (open != output->end()) *open = static_cast<int>(std::min(bits / known, kMaxBytes));
+    BNNCONV_RETURN_IF_ERROR(CheckShape("output", *output, DataType::kBits, output_channels));
+    rows_ = CountRows(*output);
+    return {};
+  }
+
+  void Run(const Buffers& buffers, ThreadPool& /*pool*/) const override {
+    const int output_channels = shape_.back();
+    if (rows_ > 0 && channels_ % 32 == 0 && output_channels % 32 == 0) {
+      std::memcpy(buffers.output, buffers.input, rows_ * RowBytes(DataType::kBits, output_channels));
+      return;
+    }
+    BitReader reader(static_cast<const uint32_t*>(buffers.input), channels_);
+    auto* output = static_cast<uint32_t*>(buffers.output);
+    for (int row = 0; row < rows_; ++row) {
+      for (int left = output_channels; left > 0; left -= 32) *output++ = reader.Read(std::min(left, 32));
+    }
+  }
+
+ private:
+  int channels_;
+  Shape shape_;
+  int rows_ = 0;
+};
+
+}  // namespace
+
+Status CreateReshape(int channels, Span<int32_t> shape, std::unique_ptr<Op>* op) {
+  BNNCONV_RETURN_IF_ERROR(CheckRange("channels", channels, 1, kMaxChannels));
+  BNNCONV_RETURN_IF_ERROR(CheckRange("the length of shape", shape.size, 1, kMaxRank));
+  BNNCONV_RETURN_IF_ERROR(CheckRange("the last axis of shape", shape[shape.size - 1], 1, kMaxChannels));
+  if (std::count(shape.data, shape.data + shape.size, -1) > 1) return Status::Error("shape has more than one -1");
+  *op = std::make_unique<BitReshape>(channels, shape);
+  return {};
+}
+
+}  // namespace bnnconv

@@ -1,0 +1,29 @@
+// Sharing work between threads.
+#ifndef KERNELS_OPS_WORK_H_
+#define KERNELS_OPS_WORK_H_
+
+#include <algorithm>
+#include <cstdint>
+
+#include "kernels/ops/thread_pool.h"
+
+namespace bnnconv {
+
+// How many threads some cycles of work can keep busy for longer than it takes to wake them.
+inline int UsefulThreads(double cycles, int threads) {
+  constexpr double kCyclesPerThread = 25000;
+  return static_cast<int>(std::max(1.0, std::min<double>(cycles / kCyclesPerThread, threads)));
+}
+
+// Calls f(first, end) on parts of [0, rows).
+template <class F>
+void ShareRows(ThreadPool& pool, int rows, double cycles_per_row, F&& f) {
+  const int parts = std::min(rows, UsefulThreads(rows * cycles_per_row, pool.threads()));
+  pool.ParallelFor(parts, [&](int part, int /*worker*/) {
+    f(static_cast<int>(int64_t{rows} * part / parts), static_cast<int>(int64_t{rows} * (part + 1) / parts));
+  });
+}
+
+}  // namespace bnnconv
+
+#endif  // KERNELS_OPS_WORK_H_
