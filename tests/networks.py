@@ -94,7 +94,11 @@ def convert_quietly(model, **options):
 
 def assert_equals_keras(model, flatbuffer, x=None):
     x = samples(model) if x is None else x
-    actual, expected = bnnconv.Interpreter(flatbuffer).predict(x), model(x, training=False)
+    assert_close(bnnconv.Interpreter(flatbuffer).predict(x), model(x, training=False))
+
+
+def assert_close(actual, expected):
+    """Equal to float rounding. One wrong sign would move a sum by 2, which is far more."""
     for ours, theirs in zip(tf.nest.flatten(actual), tf.nest.flatten(expected), strict=True):
         theirs = np.asarray(theirs, np.float32)
         assert np.ptp(theirs) > 0, "a constant output proves nothing"

@@ -10,7 +10,7 @@ from bnnconv.errors import ConversionError, ConversionWarning
 from bnnconv.graph import write
 from bnnconv.report import LayerReport, report_layers
 
-TARGETS = ("bnnconv", "lce")
+TARGETS = tuple(passes.PIPELINES)
 TYPES = ("float32", "int8", "uint8")
 # What a pass raises when a file's ops, options and tensors contradict each other.
 _INCONSISTENCIES = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
@@ -69,11 +69,11 @@ def convert_source(
         raise ConversionError("an int8 or uint8 input_type or output_type needs calibration_data, to find its scale")
     if calibration_data is not None and target == "lce":
         raise ConversionError('target="lce" takes no calibration_data: the int8 flow needs bnnconv\'s own ops')
-    graph = source.model.main
+    graph, pipeline = source.model.main, passes.PIPELINES[target]
     try:
-        passes.run(graph, [*passes.SIMPLIFY, *passes.BINARIZE])
+        passes.run(graph, pipeline.binarize)
         layers = report_layers(source)
-        passes.run(graph, passes.PACK)
+        passes.run(graph, pipeline.fuse)
     except ConversionError:
         raise
     except _INCONSISTENCIES as error:
@@ -85,7 +85,7 @@ def convert_source(
         from bnnconv.int8.calibration import calibrate
 
         calibrate(source.model, calibration_data, input_type, output_type)
-    passes.run(graph, passes.FINISH)
+    passes.run(graph, pipeline.finish)
     return Conversion(write(source.model), layers)
 
 

@@ -43,9 +43,10 @@ def report_layers(source: Source) -> list[LayerReport]:
 def _float_layer(op: Op, source: Source) -> LayerReport:
     quantized_input, quantized_weights = op.layer in source.quantized_inputs, op.layer in source.quantized_weights
     layer = Linear.of(op)
-    refusal = as_binary(layer) if layer else None
-    if layer is None or not isinstance(refusal, Refusal):
+    if layer is None:
         return LayerReport(op.layer, _unsupported(op), quantized_input or quantized_weights)
+    if not isinstance(refusal := as_binary(layer), Refusal):
+        return LayerReport(op.layer, "Larq Compute Engine has no op for its groups or its shape", surprising=True)
     if refusal is Refusal.INPUT:
         if quantized_input or _is_rounded(layer.input):
             return LayerReport(op.layer, refusal.value, surprising=True)

@@ -41,6 +41,31 @@ def gives_raw_sums(conv: Op | None) -> bool:
     return bool(conv and line and line.is_pure_clamp and not line.is_bounded and not has_shortcut(conv))
 
 
+def convolution(
+    packed: Tensor,
+    channels: int,
+    negative: Array,
+    window: Window,
+    pad_value: int,
+    name: str,
+    output: Tensor,
+    line: Line | None = None,
+) -> Tensor:
+    """Build a BConv2d that gives `line` of its sums, or the raw sums. `negative` is [outputs, weights of an output]."""
+    groups = channels * window.kernel[0] * window.kernel[1] // negative.shape[1]
+    options = {"channels": channels, **window.to_options()}
+    options |= {"groups": groups} if groups > 1 else {}
+    options |= {"pad_value": pad_value} if pad_value and window.pads else {}
+    constants = {"filter": bits.pack(negative), **float_constants(line or Line.of(len(negative)))}
+    return build.custom(ops.BCONV, output, options, input=packed, **constants).of_layer(name)
+
+
+def float_constants(line: Line) -> dict[str, Array]:
+    constants = {"multiplier": line.scale, "offset": line.offset}
+    constants |= {"low": line.low, "high": line.high} if line.is_bounded else {}
+    return {name: values.astype(np.float32) for name, values in constants.items()}
+
+
 def negated_filter(conv: Op, outputs: Array) -> Array:
     """Return the filter with the weights, and so the sums, of the chosen outputs negated."""
     every_weight = bits.pack(np.ones(weights_per_output(conv), bool))

@@ -6,6 +6,8 @@ import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
+
 from bnnconv._keras import keras, tf
 from bnnconv.errors import ConversionError
 from bnnconv.frontend.keras_files import LARQ_NEEDS_KERAS_2, SavedModel
@@ -29,6 +31,8 @@ def trace(model: Any) -> Source:
     if not is_keras_2:
         _check_keras_3(layers)
     structure, specs = _input_specs(model)
+    for layer in layers:
+        _check_finite(layer)
 
     def call(inputs: list[Any]) -> dict[str, Any]:
         return _named_outputs(model, model(tf.nest.pack_sequence_as(structure, inputs), training=False))
@@ -53,6 +57,14 @@ def _check_keras_3(layers: list[Any]) -> None:
         raise ConversionError(LARQ_NEEDS_KERAS_2)
     if (backend := keras_3.backend.backend()) != "tensorflow":
         raise ConversionError(f"Keras runs on {backend}: save the model, and convert it with KERAS_BACKEND=tensorflow")
+
+
+def _check_finite(layer: Any) -> None:
+    """A diverged model would otherwise convert to a file of constant bits."""
+    for weight in [] if hasattr(layer, "layers") else layer.weights:
+        if not np.isfinite(values := np.asarray(weight.numpy(), np.float32)).all():
+            cause = "NaN" if np.isnan(values).any() else "infinity"
+            raise ConversionError(f"weight {weight.name!r} of layer {layer.name!r} holds {cause}; did training diverge?")
 
 
 def _input_specs(model: Any) -> tuple[Any, dict[str, Any]]:

@@ -44,6 +44,7 @@ OPTION_TABLES = {
     "MAX_POOL_2D": "Pool2DOptions",
     "MUL": "MulOptions",
     "SHAPE": "ShapeOptions",
+    "SPLIT": "SplitOptions",
     "SQUEEZE": "SqueezeOptions",
     "STRIDED_SLICE": "StridedSliceOptions",
     "SUB": "SubOptions",

@@ -1,9 +1,13 @@
 """The rewrites, one a file, and their order."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
+from typing import NamedTuple
 
 from bnnconv.graph import Graph, check
 from bnnconv.int8.declared import declared_int8
+from bnnconv.lce.exporting import export_lce, lce_can_run
+from bnnconv.lce.importing import import_lce
 from bnnconv.passes.binarize import binarize
 from bnnconv.passes.drop_straight_through import drop_straight_through
 from bnnconv.passes.fold_constants import fold_constants
@@ -23,8 +27,8 @@ from bnnconv.passes.unpack_signs import unpack_signs
 
 Pass = Callable[[Graph], None]
 
-# Leaves float builtins in their plainest spelling.
-SIMPLIFY: list[Pass] = [
+_SIMPLIFY: list[Pass] = [
+    import_lce,
     fold_constants,
     drop_straight_through,
     split_activations,
@@ -34,14 +38,29 @@ SIMPLIFY: list[Pass] = [
     fold_constants,
     merge_separable,
 ]
+_PACK: list[Pass] = [hoist_thresholds, unpack_signs, hoist_thresholds, fuse_epilogue]
 
-# Leaves every binary layer as a convolution that gives raw sums.
-BINARIZE: list[Pass] = [binarize, sink_reshapes, fuse_clip]
 
-# Leaves only packed bits between binary layers.
-PACK: list[Pass] = [declared_int8, hoist_thresholds, unpack_signs, hoist_thresholds, fuse_epilogue]
+class Pipeline(NamedTuple):
+    """The layers are reported on after `binarize`. Calibration, if there is any, comes after `fuse`."""
 
-FINISH: list[Pass] = [fold_dequantize, fuse_input, shrink_weights]
+    binarize: list[Pass]  # leaves each binary layer as a convolution that gives raw sums
+    fuse: list[Pass]  # leaves only packed bits between binary layers
+    finish: list[Pass]
+
+
+PIPELINES = {
+    "bnnconv": Pipeline(
+        [*_SIMPLIFY, binarize, sink_reshapes, fuse_clip],
+        [declared_int8, *_PACK],
+        [fold_dequantize, fuse_input, shrink_weights],
+    ),
+    "lce": Pipeline(
+        [*_SIMPLIFY, partial(binarize, is_wanted=lce_can_run), sink_reshapes],
+        _PACK,
+        [fuse_input, export_lce, sink_reshapes, shrink_weights],
+    ),
+}
 
 
 def run(graph: Graph, passes: Iterable[Pass]) -> None:

@@ -4,38 +4,34 @@ The threshold sits midway between the input's values, and the convolution gives 
 Later passes move the one up and fold the arithmetic into the other.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from bnnconv import bits, ops
 from bnnconv.analysis import layout
+from bnnconv.analysis.bconv import convolution
 from bnnconv.analysis.binary_layer import BinaryLayer, as_binary
 from bnnconv.analysis.linear import DENSE, Linear
 from bnnconv.bits import Array
 from bnnconv.graph import Graph, Tensor, build
 
 
-def binarize(graph: Graph) -> None:
+def binarize(graph: Graph, is_wanted: Callable[[BinaryLayer], bool] = lambda _: True) -> None:
     for op in graph.ops():
-        if (layer := Linear.of(op)) and isinstance(binary := as_binary(layer), BinaryLayer):
-            graph.replace(op.output, _build(binary, op.output))
+        if (layer := Linear.of(op)) and isinstance(binary := as_binary(layer), BinaryLayer) and is_wanted(binary):
+            graph.replace(op.output, _build(binary))
 
 
-def _build(binary: BinaryLayer, output: Tensor) -> Tensor:
+def _build(binary: BinaryLayer) -> Tensor:
     layer, weights = binary.layer, binary.weights
     if layer.kind != DENSE:
         layer = replace(layer, input=layout.as_image(layer.input))
     packed = build.threshold(layer.input, binary.levels.middle)
-    options = {"channels": layer.input.channels, **layer.window.to_options()}
-    options |= {"groups": layer.groups} if layer.groups > 1 else {}
-    options |= {"pad_value": binary.pad_value} if binary.pad_value else {}
 
     def raw_sums(negative: Array) -> Tensor:
-        sums = output.like(shape=(*layer.output_shape()[:-1], len(negative)))
-        one, zero = np.ones(len(negative), np.float32), np.zeros(len(negative), np.float32)
-        build.custom(ops.BCONV, sums, options, input=packed, filter=bits.pack(negative), multiplier=one, offset=zero)
-        return sums.of_layer(layer.name)
+        sums = Tensor(layer.name, np.float32, (*layer.output_shape()[:-1], len(negative)))
+        return convolution(packed, layer.input.channels, negative, layer.window, binary.pad_value, layer.name, sums)
 
     y = raw_sums(weights.negative)
     if weights.shift.any():  # 0/1 weights are ±1 weights plus a constant, which weighs the window's own sum

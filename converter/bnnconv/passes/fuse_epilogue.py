@@ -16,9 +16,7 @@ def fuse_epilogue(graph: Graph) -> None:
         add = graph.only_consumer(end)
         shortcut, end, options = (add and _shortcut(graph, add, end)) or (None, end, {})
         line = line.on_inputs(-bconv.largest_sum(conv), bconv.largest_sum(conv))
-        constants = {"multiplier": line.scale, "offset": line.offset}
-        constants |= {"low": line.low, "high": line.high} if line.is_bounded else {}
-        inputs = {name: values.astype(np.float32) for name, values in constants.items()}
+        inputs = bconv.float_constants(line)
         graph.replace(end, bconv.with_epilogue(conv, conv.output.like(), options, shortcut=shortcut, **inputs))
 
 

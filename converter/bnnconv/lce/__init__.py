@@ -1,0 +1,1 @@
+"""Larq Compute Engine's ops, to ours and back. docs/lce.md describes them."""

@@ -1,0 +1,57 @@
+"""A damaged .tflite file converts or raises ConversionError: nothing else, and soon."""
+
+import contextlib
+import os
+
+import numpy as np
+import pytest
+from networks import clip, conv, dense, layers, network, norm, residual, tf
+
+import bnnconv
+from bnnconv import ConversionError, ops
+from bnnconv.graph import read, write
+
+MUTATIONS = int(os.environ.get("BNNCONV_TEST_MUTATIONS", "150"))
+
+
+@pytest.fixture(scope="module")
+def files():
+    steps = [residual(conv(4, padding="same", pad_values=1.0), clip, norm()), conv(3, 2), layers.MaxPool2D(), norm()]
+    model = network((5, 5, 4), *steps, layers.Flatten(), dense(2))
+    plain = tf.lite.TFLiteConverter.from_keras_model(model).convert()
+    return {"float": plain, "ours": bnnconv.convert(plain), "lce": bnnconv.convert(plain, target="lce")}
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("kind", ["float", "ours", "lce"])
+def test_seeded_mutations(files, kind):
+    rng, refused = np.random.default_rng(0), 0
+    for _ in range(MUTATIONS):
+        content = np.frombuffer(files[kind], np.uint8).copy()
+        at = rng.integers(8, len(content), rng.integers(1, 4))
+        content[at] = rng.choice([0, 1, 2, 127, 128, 255, rng.integers(256)], len(at))
+        refused += 1
+        with contextlib.suppress(ConversionError):
+            bnnconv.convert(content.tobytes())
+            refused -= 1
+    assert 0 < refused < MUTATIONS
+
+
+@pytest.mark.parametrize("kept", [0.01, 0.5, 0.99])
+def test_truncation(files, kept):
+    with pytest.raises(ConversionError, match="truncated or corrupt"):
+        bnnconv.convert(files["ours"][: int(kept * len(files["ours"]))])
+
+
+def test_a_newer_format(files):
+    model = read(files["ours"])
+    model.main.ops()[0].options["version"] = ops.FORMAT_VERSION + 1
+    with pytest.raises(ConversionError, match="upgrade bnnconv"):
+        bnnconv.convert(write(model))
+
+
+def test_a_tensor_past_the_limit(files):
+    model = read(files["float"])
+    model.main.inputs[0].shape = (1, 1 << 20, 1 << 20, 4)
+    with pytest.raises(ConversionError, match="the limit is"):
+        bnnconv.convert(write(model))
