@@ -1,0 +1,5 @@
+alias(
+    name = "bnnconv",
+    actual = "//kernels:libbnnconv.so",
+    visibility = ["//visibility:public"],
+)
