@@ -1,0 +1,80 @@
+"""The library under AddressSanitizer, UndefinedBehaviorSanitizer, libFuzzer and ThreadSanitizer.
+
+To fuzz for longer, set BNNCONV_FUZZ_SECONDS, which also lets each run take a new seed.
+"""
+
+import os
+import platform
+import re
+import struct
+import sys
+
+import numpy as np
+import pytest
+from flatbuffers import flexbuffers
+
+from bnnconv import ops
+from bnnconv.graph.schema import TYPE_CODES
+from build_library import build
+from runtime import lce_cases
+from runtime.op_cases import batch_of_cases
+from runtime.stored_cases import RUN_CASES, check_report, host_instruction_sets
+
+# One set of objects serves the fuzzers and the library.
+CHECKED = ["-O1", "-gline-tables-only", "-Werror", "-fno-sanitize-recover=all"]
+ASAN = [*CHECKED, "-fsanitize=address,undefined,fuzzer-no-link"]
+KINDS = [*ops.INPUTS, *ops.LCE_OPS]  # in the order of kLayerKinds
+
+
+def test_every_kernel_equals_the_reference(run, root, clang, case_files, tmp_path):
+    library = build(tmp_path / "libbnnconv.so", [clang], ASAN, link_flags=["-shared-libasan"])
+    runtime = run(clang, f"-print-file-name=libclang_rt.asan-{platform.machine()}.so").strip()
+    environment = {"LD_PRELOAD": runtime, "ASAN_OPTIONS": "detect_leaks=0", "PYTHONPATH": root / "converter"}
+    files = case_files[:8]
+    check_report(run(sys.executable, RUN_CASES, library, *files, **environment), files, host_instruction_sets())
+
+
+def options_seed(case):
+    """A large number widens every value, so that a mutation can make any of them large."""
+    return bytes(flexbuffers.Dumps(case.options | {"version": 1, "wide": 1 << 30}))
+
+
+def node_seed(case, output_shape, number):
+    """The form that prepare_fuzzer.cc reads."""
+    op = case.op(output_shape)
+    seed = bytes([KINDS.index(case.kind), 0, number % 256, number % 3, 5, len(op.inputs)])
+    for tensor in [*op.inputs, op.output]:
+        if tensor is None:
+            seed += b"\0"
+            continue
+        pattern = b"\x5a\xc3\x80" if tensor.data is None else tensor.data.tobytes()[:16]
+        fields = [TYPE_CODES[tensor.dtype], tensor.data is not None, len(tensor.shape), *tensor.shape]
+        seed += struct.pack(f"<3B{len(tensor.shape)}ifiB", *fields, 0.05, 3, len(pattern)) + pattern
+    return seed + options_seed(case)
+
+
+@pytest.mark.parametrize(("fuzzer", "runs"), [("options", 200_000), ("prepare", 15_000)])
+def test_fuzzing_finds_nothing(run, clang, tmp_path, fuzzer, runs):
+    rng = np.random.default_rng(0)
+    cases = [(case, case.expected().shape) for seed in range(6) for case in batch_of_cases(seed)]
+    cases += [make(rng) for make in lce_cases.MAKERS for _ in range(8)]
+    (corpus := tmp_path / "corpus").mkdir()
+    for number, (case, shape) in enumerate(cases):
+        (corpus / str(number)).write_bytes(
+            node_seed(case, shape, number) if fuzzer == "prepare" else options_seed(case)
+        )
+
+    program = build(tmp_path / fuzzer, [clang], ASAN, f"kernels/tflite/{fuzzer}_fuzzer.cc", ["-fsanitize=fuzzer"])
+    seconds = os.environ.get("BNNCONV_FUZZ_SECONDS")
+    length = [f"-max_total_time={seconds}"] if seconds else ["-seed=1", f"-runs={runs}"]
+    limits = ["-timeout=30", "-malloc_limit_mb=512", f"-artifact_prefix={tmp_path}/", "-verbosity=0"]
+    printed = run(program, corpus, *length, *limits, "-print_final_stats=1", with_stderr=True, timeout=None)
+    print(printed)
+    assert int(re.search(r"new_units_added: +(\d+)", printed)[1]) > 0
+
+
+# Only the threads' own code is built for this, which is quick. Kernels share nothing but what the pool hands over.
+def test_the_thread_pool_has_no_races(run, root, clang, tmp_path):
+    sources = ["kernels/ops/thread_pool_test.cc", "kernels/ops/thread_pool.cc"]
+    run(clang, "-std=c++17", "-I.", *CHECKED, "-fsanitize=thread", *sources, "-o", tmp_path / "test", cwd=root)
+    run(tmp_path / "test", TSAN_OPTIONS="die_after_fork=0 halt_on_error=1")
