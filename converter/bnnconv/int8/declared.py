@@ -26,31 +26,46 @@ def declared_int8(graph: Graph) -> None:
         if not op.alive or not op.outputs:
             continue
         if op.kind == "FLOOR" and is_channelwise(op):
-            _fuse_floor(graph, op)
+            source, line = line_before(op[0])
+            _fuse(graph, source, Target(line), op.output, Line.of(op.output.channels))
+        elif op.kind == "ADD" and op.output.dtype == np.float32 and op.output.channels:
+            _fuse_addition(graph, op)
         elif op.kind == "AVERAGE_POOL_2D":
             _fuse_rounded_average(graph, op)
         elif value := moved(op):
             graph.replace(op.output, value.to_float())
 
 
-def _fuse_floor(graph: Graph, floor: Op) -> None:
-    total, shortcut, clamp = floor.output, None, Line.of(floor.output.channels)
-    add = graph.only_consumer(total)
-    if add and add.kind == "ADD" and (other := add[1] if add[0] is total else add[0]).data is None:
-        value, activation = Int8Value.behind(other), activation_line(add)
-        if not value or not activation or other.shape != total.shape or not value.line.is_pure_clamp:
-            return
-        total, shortcut, clamp = add.output, writers.from_int8(value.tensor, Target(value.line, exact=True)), activation
-    for end, line in lines_after(graph, total):
-        if bounds := _int8_bounds(clamp.then(line)):
-            source, before = line_before(floor[0])
-            target = Target(before, shortcut=shortcut, low=bounds[0], high=bounds[1], exact=True)
-            if stored := _write(source, target):
-                graph.replace(end, Int8Value(stored, clamp.then(line).unbounded()).to_float())
+def _fuse_addition(graph: Graph, add: Op) -> None:
+    """An increment's floor is fused here and not where it stands, since its shortcut may not be int8 until now."""
+    if not (activation := activation_line(add)) or not add[0].shape == add[1].shape == add.output.shape:
+        return
+    for increment, other in ((add[0], add[1]), (add[1], add[0])):
+        floored, bounds = line_before(increment, graph)
+        floor, value = floored.made_by("FLOOR"), Int8Value.behind(other)
+        if floor and value and _is_whole_clamp(bounds) and _is_whole_clamp(value.line):
+            source, line = line_before(floor[0])
+            shortcut = writers.from_int8(value.tensor, Target(value.line, exact=True))
+            if shortcut and _fuse(graph, source, Target(line.then(bounds), shortcut=shortcut), add.output, activation):
                 return
-            break
-    if shortcut:
-        graph.release(shortcut)
+            if shortcut:
+                graph.release(shortcut)
+
+
+def _is_whole_clamp(line: Line) -> bool:
+    """Whether it only clamps, and to whole numbers, so that it may move across a floor."""
+    return line.is_pure_clamp and np.array_equal(np.floor([line.low, line.high]), [line.low, line.high])
+
+
+def _fuse(graph: Graph, source: Tensor, target: Target, total: Tensor, activation: Line) -> bool:
+    """Write `total`, which is `target` of `source` and then `activation`, as int8 if a later clip makes it one."""
+    for end, line in lines_after(graph, total):
+        if bounds := _int8_bounds(whole := activation.then(line)):
+            stored = _write(source, replace(target, low=bounds[0], high=bounds[1], exact=True))
+            if stored:
+                graph.replace(end, Int8Value(stored, whole.unbounded()).to_float())
+            return stored is not None
+    return False
 
 
 def _int8_bounds(line: Line) -> tuple[int, int] | None:

@@ -1,0 +1,107 @@
+"""Each of our ops in the converted file equals its Keras layers bit for bit."""
+
+import runpy
+
+import numpy as np
+import pytest
+
+import bnnconv
+from bnnconv import ops
+from bnnconv.graph import Graph, Model, read, write
+from bnnconv.training import add_clipping, quantize_batch_norm, resnet18, vgg_small
+from bnnconv.training.network import Network
+from bnnconv.training.roles import Role, Roles
+from networks import convert_quietly
+from training_models import BLOCKS, batch_norm, binary, images, model_of, settle
+
+EXACT = (*ops.CONVOLUTIONS, ops.RESCALE)
+
+
+def int8_results(graph, image):
+    """The raw output of each op that writes int8, when the whole file runs."""
+    writers = [op for op in graph.ops() if op.output.dtype == np.int8]
+    interpreter = bnnconv.Interpreter(write(Model([Graph(graph.inputs, [op.output for op in writers])])))
+    interpreter.set_tensor(interpreter.get_input_details()[0]["index"], image)
+    interpreter.invoke()
+    results = (interpreter.get_tensor(details["index"]) for details in interpreter.get_output_details())
+    return dict(zip(writers, results, strict=True))
+
+
+def distances(model, graph, image):
+    """For each op that writes int8, the largest difference in steps from the Keras tensor that it stands for.
+
+    Keras carries on from the file's tensor, so each block gets the same input in both, whatever a builtin rounded.
+    """
+    results, network, roles = int8_results(graph, image), Network(model), Roles()
+    tensors, steps, found = {network.inputs[0]: image}, {}, {}
+    for call in network.calls():
+        value = call.outputs[0]
+        tensors[value] = call.apply(tensors)[0]
+        if roles[call] is Role.QUANTIZED:
+            steps[value] = call.layer.step
+        elif roles[call] in (Role.CLAMP, Role.SELECT, Role.RESHAPE) and call.inputs[0] in steps:
+            steps[value] = steps[call.inputs[0]]
+        else:
+            continue
+        expected = tensors[value].numpy() / steps[value]
+        for op, actual in results.items():
+            if op not in found and actual.shape == expected.shape and np.abs(actual - expected).max() <= 1:
+                found[op] = np.abs(actual - expected).max()
+                tensors[value] = actual.astype(np.float32) * steps[value]
+                break
+    return {op: found.get(op, np.inf) for op in results}
+
+
+def assert_bit_for_bit(model, data, convolutions):
+    quantized = quantize_batch_norm(model, data)
+    graph = read(convert_quietly(quantized)).main
+    all_ops = graph.ops()
+    binary_layers = [op for op in all_ops if op.kind in ops.CONVOLUTIONS]
+    assert len(binary_layers) == convolutions
+
+    after_first = {binary_layers[0].output}
+    for op in all_ops[: all_ops.index(binary_layers[-1]) + 1]:
+        if op in binary_layers or after_first.intersection(op.inputs):
+            after_first.add(op.output)
+            assert op.output.dtype != np.float32, f"{op.kind} {op.output.name} is a float op in the trunk"
+
+    found = distances(quantized, graph, data[:1])
+    assert all(found[op] == 0 for op in found if op.kind in EXACT), found
+    assert all(found[op] <= 1 for op in found if op.kind in (ops.QUANTIZE, "CONV_2D", "AVERAGE_POOL_2D")), found
+    return [op.kind for op in all_ops]
+
+
+@pytest.mark.parametrize("name", BLOCKS)
+def test_each_kind_of_block(name):
+    model = add_clipping(model_of(BLOCKS[name]))
+    assert_bit_for_bit(
+        model, images(), sum("quant_" in layer.name and "clip" not in layer.name for layer in model.layers)
+    )
+
+
+def test_wide_sums_with_no_clip():
+    model = model_of(lambda x: x + batch_norm(binary(256)(x)), channels=256)
+    assert ops.BCONV in assert_bit_for_bit(model, images(), 1)
+
+
+def test_resnet18():
+    data = images((32, 32, 3), count=4)
+    kinds = assert_bit_for_bit(add_clipping(settle(resnet18(width=0.5), data)), data, 16)
+    assert kinds.count(ops.BCONV_SAT) == 16
+    assert ops.RESCALE not in kinds, "a block took more than one pass"
+
+
+@pytest.mark.parametrize(("name", "convolutions"), [("BinaryResNetE18", 16), ("BinaryDenseNet28", 23)])
+def test_zoo(shared, name, convolutions):
+    zoo = runpy.run_path(shared / "bench/zoo.py")
+    kinds = assert_bit_for_bit(add_clipping(zoo["build"](name)), zoo["images"](2), convolutions)
+    assert kinds.count(ops.BCONV_SAT) == convolutions
+
+
+def test_vgg_small_passes_only_bits():
+    data = images((32, 32, 3), count=4)
+    model = quantize_batch_norm(add_clipping(settle(vgg_small(width=0.25), data)), data)
+    flatbuffer = convert_quietly(model)
+    outputs = [op.output.dtype for op in read(flatbuffer).main.ops() if op.kind == ops.BCONV_SAT]
+    assert outputs[:-1] == [np.int32] * 4
+    np.testing.assert_allclose(bnnconv.Interpreter(flatbuffer).predict(data), model(data), atol=1e-4)
