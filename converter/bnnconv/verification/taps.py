@@ -1,0 +1,89 @@
+"""Runs a converted file, and looks at what goes into each layer with weights."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bnnconv import bits, ops
+from bnnconv.bits import Array
+from bnnconv.frontend.layer_names import WEIGHTED, name_layers
+from bnnconv.graph import Graph, Model, Op, Tensor, read, write
+from bnnconv.runtime import Interpreter
+
+BINARY = (*ops.CONVOLUTIONS, ops.LCE_BCONV)
+
+
+@dataclass(frozen=True)
+class Tap:
+    """The input of one op."""
+
+    layer: str
+    values: Array  # for a binary op, true where the value is -1
+    is_int8: bool = False  # so each channel has a scale and an offset that the file does not state
+    trunk: Array | None = None  # the int8 values whose signs a binary op takes
+
+    @property
+    def is_binary(self) -> bool:
+        return bool(self.values.dtype == bool)
+
+
+def has_weights(op: Op) -> bool:
+    return op.kind in WEIGHTED or op.kind in BINARY
+
+
+def data_input(op: Op) -> Tensor:
+    return op[2 if op.kind in ("TRANSPOSE_CONV", "CONV_3D_TRANSPOSE") else 0]
+
+
+def negative_inputs(binary_op: Op, values: Array) -> Array:
+    if binary_op[0].dtype != np.int32:
+        return np.asarray(values < 0)
+    return bits.unpack(values, binary_op.options.get("channels") or binary_op.options["channels_in"])
+
+
+def exposing(model: Model, tensors: Sequence[Tensor]) -> Interpreter:
+    """Return an interpreter whose outputs are these tensors, and then the model's own."""
+    graph = Graph(model.main.inputs, list(dict.fromkeys([*tensors, *model.main.outputs])))
+    graph.effects = model.main.effects
+    return Interpreter(write(Model([graph, *model.graphs[1:]])))
+
+
+class Taps:
+    def __init__(self, content: bytes) -> None:
+        self._untouched = Interpreter(content)
+        self.inputs = list(zip(self._untouched.input_names, self._untouched.input_shapes, strict=True))
+        model = read(content)
+        self.graph = model.main
+        name_layers(self.graph, {})
+        self._ops = [op for op in self.graph.ops() if has_weights(op) and data_input(op).data is None]
+        wanted = (tensor for op in self._ops for tensor in (data_input(op), _trunk(op)))
+        self._tensors = list(dict.fromkeys(filter(None, wanted)))
+        self._tapped = exposing(model, self._tensors)
+
+    def run(self, batch: Sequence[Array]) -> tuple[list[Tap], list[Array]]:
+        """Return the taps, and the outputs of the file as it is."""
+        outputs, tapped = (_predict(interpreter, batch) for interpreter in (self._untouched, self._tapped))
+        values = dict(zip(self._tensors, tapped, strict=False))
+        return [_tap(op, values) for op in self._ops], outputs
+
+
+def _predict(interpreter: Interpreter, batch: Sequence[Array]) -> list[Array]:
+    outputs = interpreter.predict(list(batch), batch_size=len(batch[0]))
+    return outputs if isinstance(outputs, list) else [outputs]
+
+
+def _trunk(op: Op) -> Tensor | None:
+    if op.kind not in BINARY:
+        return None
+    threshold = op[0].made_by(ops.THRESHOLD, ops.LCE_QUANTIZE)
+    wide = threshold[0] if threshold else op[0]
+    return wide if wide.dtype == np.int8 else None
+
+
+def _tap(op: Op, values: dict[Tensor, Array]) -> Tap:
+    x = data_input(op)
+    if op.kind not in BINARY:
+        return Tap(op.layer, values[x], is_int8=x.dtype in (np.int8, np.uint8))
+    trunk = _trunk(op)
+    return Tap(op.layer, negative_inputs(op, values[x]), trunk=values[trunk] if trunk else None)
