@@ -2,6 +2,7 @@
 
 import larq as lq
 import numpy as np
+
 from networks import SIGNS, as_if_trained, clip, conv, dense, depthwise, keras, layers, norm, tf
 
 
@@ -30,7 +31,9 @@ def random_network(seed, depth=5):
 
     def depthwise_convolution(x):
         size, options = window(x)
-        return depthwise([n + 1 for n in size] if "padding" in options else size, depth_multiplier=pick(1, 2), **options)(x)
+        return depthwise(
+            [n + 1 for n in size] if "padding" in options else size, depth_multiplier=pick(1, 2), **options
+        )(x)
 
     def transposed(x):
         options = {"padding": pick("same", "valid"), "strides": (pick(1, 2), pick(1, 2))}

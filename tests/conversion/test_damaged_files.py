@@ -5,11 +5,11 @@ import os
 
 import numpy as np
 import pytest
-from networks import clip, conv, dense, layers, network, norm, residual, tf
 
 import bnnconv
 from bnnconv import ConversionError, ops
 from bnnconv.graph import read, write
+from networks import clip, conv, dense, layers, network, norm, residual, tf
 
 MUTATIONS = int(os.environ.get("BNNCONV_TEST_MUTATIONS", "150"))
 

@@ -5,6 +5,10 @@ import logging
 
 import numpy as np
 import pytest
+
+import bnnconv
+from bnnconv import ConversionError, ops
+from bnnconv.graph import read
 from networks import (
     FLOAT_LAYERS,
     as_if_trained,
@@ -22,10 +26,6 @@ from networks import (
     samples,
     tf,
 )
-
-import bnnconv
-from bnnconv import ConversionError, ops
-from bnnconv.graph import read
 
 ONES = {"padding": "same", "pad_values": 1.0}
 
@@ -63,7 +63,11 @@ BLOCKS = {
     "projected": lambda: [projected],
     "pooled_and_padded": lambda: [pooled_and_padded],
     "stem": lambda: [layers.Conv2D(32, 3, 2, "same"), norm(), layers.ReLU(), layers.MaxPool2D(3, 2, "same"), norm()],
-    "separable": lambda: [layers.Conv2D(16, 3, activation="relu"), norm(), layers.SeparableConv2D(8, 3, padding="same")],
+    "separable": lambda: [
+        layers.Conv2D(16, 3, activation="relu"),
+        norm(),
+        layers.SeparableConv2D(8, 3, padding="same"),
+    ],
     "relu6": lambda: [lambda x: 3 * x, layers.Conv2D(16, 1), layers.ReLU(6.0), layers.Conv2D(8, 3, padding="same")],
     "classifier": lambda: [layers.Conv2D(4, 3), layers.Flatten(), layers.Dense(10)],
     "addition": lambda: [layers.Conv2D(16, 1), residual(layers.Conv2D(16, 3, padding="same"))],
@@ -182,7 +186,9 @@ def test_several_inputs():
 def test_a_camera_frame_goes_straight_in(classifier, exact_file, dtype, scaling):
     frames = np.clip(128 + 40 * samples(classifier, 32), 9, 240).astype(np.uint8)
     x = scaling(frames.astype(np.float32))
-    interpreter = bnnconv.Interpreter(bnnconv.convert(exact_file, calibration_data=x, input_type=dtype, output_type=dtype))
+    interpreter = bnnconv.Interpreter(
+        bnnconv.convert(exact_file, calibration_data=x, input_type=dtype, output_type=dtype)
+    )
     (source,), (result,) = interpreter.get_input_details(), interpreter.get_output_details()
     assert (source["dtype"], result["dtype"]) == (np.dtype(dtype),) * 2
     assert [source["name"], result["name"]] == [*classifier.input_names, *classifier.output_names]

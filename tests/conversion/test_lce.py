@@ -5,6 +5,9 @@ import larq_compute_engine as lce
 import numpy as np
 import pytest
 from larq_compute_engine.tflite.python.interpreter import Interpreter as LceInterpreter
+
+import bnnconv
+from bnnconv import ops
 from networks import (
     FLOAT_LAYERS,
     SIGNS,
@@ -26,9 +29,6 @@ from runtime import lce_cases
 from runtime.op_cases import model_of
 from runtime.run_cases import run
 
-import bnnconv
-from bnnconv import ops
-
 ONES = {"padding": "same", "pad_values": 1.0}
 
 
@@ -47,7 +47,18 @@ def test_random_lce_ops_upgrade(make):
 
 
 def test_an_upgrade_fuses_and_binarises_what_lce_left():
-    steps = [conv(40, **ONES), clip, layers.MaxPool2D(), norm(), conv(20), norm(), layers.Flatten(), dense(30), norm(), dense(5)]
+    steps = [
+        conv(40, **ONES),
+        clip,
+        layers.MaxPool2D(),
+        norm(),
+        conv(20),
+        norm(),
+        layers.Flatten(),
+        dense(30),
+        norm(),
+        dense(5),
+    ]
     model = network((10, 10, 70), *steps)
     original, x = lce.convert_keras_model(model), samples(model)
     assert "FULLY_CONNECTED" in kinds(original)

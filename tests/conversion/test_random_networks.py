@@ -3,12 +3,12 @@ import os
 import numpy as np
 import pytest
 from larq_compute_engine.tflite.python.interpreter import Interpreter as LceInterpreter
-from networks import FLOAT_LAYERS, assert_close, assert_equals_keras, convert_quietly, layers, samples
-from random_networks import random_network
 
 import bnnconv
 from bnnconv import ops
 from bnnconv.graph import read
+from networks import FLOAT_LAYERS, assert_close, assert_equals_keras, convert_quietly, layers, samples
+from random_networks import random_network
 
 SEEDS = range(int(os.environ.get("BNNCONV_TEST_NETWORKS", "12")))
 

@@ -4,10 +4,10 @@ import larq_compute_engine as lce
 import numpy as np
 import pytest
 from larq_compute_engine.tflite.python.interpreter import Interpreter as LceInterpreter
-from networks import FLOAT_LAYERS, assert_close, assert_equals_keras, convert_quietly, keras, kinds
 
 import bnnconv
 from bnnconv import ops
+from networks import FLOAT_LAYERS, assert_close, assert_equals_keras, convert_quietly, keras, kinds
 
 
 def inputs(shape):
@@ -23,7 +23,9 @@ def assert_only_the_first_layer_is_real(flatbuffer):
     assert set(layers[1:]) == {ops.BCONV}
 
 
-@pytest.mark.parametrize("name", ["mnist.h5", "traffic_signs_16.h5", "birdsong_mel_2.keras", "birdsong_time_series.keras"])
+@pytest.mark.parametrize(
+    "name", ["mnist.h5", "traffic_signs_16.h5", "birdsong_mel_2.keras", "birdsong_time_series.keras"]
+)
 def test_keras_files(shared, name):
     path = shared / "real-models" / name
     flatbuffer, model = convert_quietly(path), keras.models.load_model(path, compile=False)

@@ -8,6 +8,10 @@ import keras as keras_3
 import larq as lq
 import numpy as np
 import pytest
+
+import bnnconv
+from bnnconv import ConversionError, ops
+from bnnconv.graph import read
 from networks import (
     as_if_trained,
     assert_close,
@@ -23,10 +27,6 @@ from networks import (
     samples,
     tf,
 )
-
-import bnnconv
-from bnnconv import ConversionError, ops
-from bnnconv.graph import read
 
 BINARY = [ops.BCONV, ops.RESHAPE, ops.BCONV]
 
@@ -136,7 +136,9 @@ def test_a_keras_3_model_with_plain_ops(tmp_path, saved_as, monkeypatch):
         monkeypatch.setattr(keras_3.Variable, "__array__", lambda self, *_, **__: self.numpy())
         model.save(tmp_path / saved_as)
         monkeypatch.undo()
-    flatbuffer = convert_quietly(tmp_path / saved_as if saved_as else model, custom_objects={"PlainBinaryDense": PlainBinaryDense})
+    flatbuffer = convert_quietly(
+        tmp_path / saved_as if saved_as else model, custom_objects={"PlainBinaryDense": PlainBinaryDense}
+    )
     assert [(op.kind, op.layer) for op in read(flatbuffer).main.ops()] == [(ops.BCONV, "first"), (ops.BCONV, "last")]
     x = np.random.default_rng(0).normal(size=(5, 40)).astype(np.float32)
     assert_close(bnnconv.Interpreter(flatbuffer).predict(x), model(x))
@@ -201,7 +203,12 @@ def test_what_is_no_model(tmp_path):
     for name, cause in causes.items():
         with pytest.raises(ConversionError, match=cause):
             bnnconv.convert(tmp_path / name)
-    for thing, cause in [(b"", "empty"), (b"0123456789", "not a .tflite"), (3, "not int"), (lq.math.sign, "not function")]:
+    for thing, cause in [
+        (b"", "empty"),
+        (b"0123456789", "not a .tflite"),
+        (3, "not int"),
+        (lq.math.sign, "not function"),
+    ]:
         with pytest.raises(ConversionError, match=cause):
             bnnconv.convert(thing)
 

@@ -10,8 +10,8 @@ from bnnconv.errors import ConversionError
 from bnnconv.frontend.layer_names import name_layers
 from bnnconv.frontend.source import Source
 from bnnconv.graph import read
+from bnnconv.graph.limits import MAX_FILE_BYTES
 from bnnconv.graph.reader import is_tflite
-from bnnconv.graph.writer import MAX_FILE_BYTES
 
 __all__ = ["Source", "import_model", "load"]
 

@@ -64,7 +64,9 @@ def _check_finite(layer: Any) -> None:
     for weight in [] if hasattr(layer, "layers") else layer.weights:
         if not np.isfinite(values := np.asarray(weight.numpy(), np.float32)).all():
             cause = "NaN" if np.isnan(values).any() else "infinity"
-            raise ConversionError(f"weight {weight.name!r} of layer {layer.name!r} holds {cause}; did training diverge?")
+            raise ConversionError(
+                f"weight {weight.name!r} of layer {layer.name!r} holds {cause}; did training diverge?"
+            )
 
 
 def _input_specs(model: Any) -> tuple[Any, dict[str, Any]]:

@@ -11,10 +11,10 @@ from flatbuffers import flexbuffers
 from bnnconv import ops
 from bnnconv.errors import ConversionError
 from bnnconv.graph.check import check
+from bnnconv.graph.limits import MAX_ELEMENTS, check_limits
 from bnnconv.graph.nodes import Graph, Model, Op, Quantization, Signature, Tensor
 from bnnconv.graph.schema import BUILTIN_NAMES, DTYPES, LAYER_NAMES, schema
 
-MAX_ELEMENTS = 1 << 31  # in one tensor
 MAX_OPTION_BYTES = 4096  # of one of our ops
 _EFFECTS = ("CALL_ONCE", "ASSIGN_VARIABLE", "READ_VARIABLE", "HASHTABLE_IMPORT")
 _DAMAGE = (struct.error, ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError)
@@ -131,6 +131,7 @@ class _Reader:
         op = Op(kind, inputs, outputs, options)
         op.intermediates = [_at(tensors, index) for index in _items(stored.intermediates)]
         op.version, op.stored = code.version, stored
+        check_limits(op)
         return op
 
 

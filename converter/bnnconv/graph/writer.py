@@ -10,10 +10,10 @@ from flatbuffers import flexbuffers
 
 from bnnconv import ops
 from bnnconv.errors import ConversionError
+from bnnconv.graph.limits import MAX_FILE_BYTES
 from bnnconv.graph.nodes import Graph, Model, Op, Signature, Tensor
 from bnnconv.graph.schema import BUILTIN_CODES, LAYER_NAMES, OPTION_TABLES, TYPE_CODES, schema
 
-MAX_FILE_BYTES = (1 << 31) - (1 << 24)  # a flatbuffer's offsets have 31 bits
 _ALIGNMENT = 16
 
 

@@ -145,7 +145,9 @@ def _convolution(conv: Op) -> Tensor:
         like = sums.like(shape=(*y.shape[:-1], len(x.weights)))
         constants = np.split(np.array([line.scale / x.gain, line.offset], np.float32), len(groups), axis=1)
         parts = zip(groups, constants, strict=True)
-        return build.concatenate([_bconv(g, like, [*map(constant, c), None], activation, conv.layer) for g, c in parts], -1)
+        return build.concatenate(
+            [_bconv(g, like, [*map(constant, c), None], activation, conv.layer) for g, c in parts], -1
+        )
 
     if not (line := bconv.float_epilogue(conv)):
         thresholds, products = conv["thresholds"].value.astype(np.int64), x.weights[0].size
