@@ -190,6 +190,10 @@ struct Costs {
   int table_tile_pixels;  // how many pixels should share one set of channel tables
 };
 
+// In x86.h.
+struct HalfCountKernel;
+struct RegisterTableKernel;
+
 // A scheme whose kernel is left empty is not offered.
 struct Isa {
   const char* name;
@@ -200,6 +204,8 @@ struct Isa {
   ShuffleKernel shuffle;
   ChannelTableKernel channel_table;
   PixelTableKernel pixel_table;
+  const RegisterTableKernel* register_table = nullptr;
+  const HalfCountKernel* half_count = nullptr;
 };
 
 // Each is null if this CPU cannot run it.

@@ -6,14 +6,15 @@
 #include <immintrin.h>
 
 #ifdef __clang__
-#pragma clang attribute push(__attribute__((target("avx2"))), apply_to = function)
+#pragma clang attribute push(__attribute__((target("avx2,popcnt"))), apply_to = function)
 #else
 #pragma GCC push_options
-#pragma GCC target("avx2")
+#pragma GCC target("avx2,popcnt")
 #endif
 
 #include "kernels/micro/avx2/simd.h"
-// The generic kernels build on the file above.
+// These build on the file above.
+#include "kernels/micro/avx2/register_table.h"
 #include "kernels/micro/generic/channel_table.h"
 #include "kernels/micro/generic/counting.h"
 #include "kernels/micro/generic/maps.h"
@@ -30,8 +31,9 @@ namespace bnnconv::micro {
 const Isa* Avx2() {
   using namespace avx2;
   static constexpr Costs kCosts = {4.5F, 6, 3, 14, 18, 1200, 4.5F, 800, 800};
-  static constexpr Isa kIsa = {"avx2", kCosts, kMaps, Correct, kPopcount, kShuffle, kChannelTable, kPixelTable};
-  return __builtin_cpu_supports("avx2") ? &kIsa : nullptr;
+  static constexpr Isa kIsa = {"avx2",   kCosts,        kMaps,       Correct,        kPopcount,
+                               kShuffle, kChannelTable, kPixelTable, &kRegisterTable};
+  return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("popcnt") ? &kIsa : nullptr;
 }
 
 }  // namespace bnnconv::micro

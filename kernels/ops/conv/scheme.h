@@ -40,10 +40,11 @@ struct Variant {
 };
 
 extern const Variant kPopcountVariant, kShuffleVariant, kChannelTableVariant, kPixelTableVariant;
+extern const Variant kRegisterTableVariant, kHalfCountVariant;
 
 // The one table behind dispatch, tests and benchmarks. Shuffling can do any convolution.
-inline constexpr const Variant* kVariants[] = {&kPopcountVariant, &kShuffleVariant, &kChannelTableVariant,
-                                               &kPixelTableVariant};
+inline constexpr const Variant* kVariants[] = {&kPopcountVariant,   &kShuffleVariant,       &kChannelTableVariant,
+                                               &kPixelTableVariant, &kRegisterTableVariant, &kHalfCountVariant};
 
 template <class T>
 std::unique_ptr<Scheme> CreateScheme(const micro::Isa& isa, const Problem& problem) {
