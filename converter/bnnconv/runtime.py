@@ -5,6 +5,7 @@ import functools
 import math
 import os
 import re
+import struct
 import threading
 import warnings
 from pathlib import Path
@@ -29,6 +30,9 @@ MAX_BYTES = (1 << 31) - 1  # of a file, and of a tensor
 # `predict` runs as many samples at once as hold about this many values: more would push activations out of the cache.
 _BATCH_VALUES = 1 << 14
 _MAX_BATCH = 64
+
+# What the stock runtime's errors, and its C++ exceptions, become in Python.
+_REFUSALS = (ValueError, RuntimeError, OverflowError, IndexError, MemoryError)
 
 Details = dict[str, Any]
 
@@ -76,6 +80,7 @@ class Interpreter(stock.Interpreter):  # type: ignore[misc]
         self._lock = threading.Lock()
         self._is_allocated = False
         try:
+            _check_has_graph(content)
             threads = int(num_threads or 1)
             super().__init__(model_content=content, num_threads=threads, experimental_delegates=delegates, **options)
             _check_sizes(self.get_tensor_details())
@@ -87,7 +92,7 @@ class Interpreter(stock.Interpreter):  # type: ignore[misc]
             # An open height or width is stored as 1, which may be too small to run. It waits for data.
             if not any(None in shape[1:] for shape in self.input_shapes):
                 self.allocate_tensors()
-        except (ValueError, RuntimeError, OverflowError) as error:
+        except _REFUSALS as error:
             raise ValueError(f"{self._label} is corrupt or cannot be run: {_cause(error)}") from error
 
     def allocate_tensors(self) -> None:
@@ -145,7 +150,7 @@ class Interpreter(stock.Interpreter):  # type: ignore[misc]
                     self.resize_tensor_input(details["index"], shape)
             if not self._is_allocated:
                 self.allocate_tensors()
-        except RuntimeError as error:
+        except _REFUSALS as error:
             raise ValueError(f"{self._label} cannot be run on inputs of shape {shapes}: {_cause(error)}") from error
 
     def _run(self, inputs: list[Array], size: int) -> list[Array]:
@@ -156,7 +161,7 @@ class Interpreter(stock.Interpreter):  # type: ignore[misc]
             self.set_tensor(details["index"], _to_stored(padded, details))
         try:
             self.invoke()
-        except RuntimeError as error:
+        except _REFUSALS as error:
             raise ValueError(f"{self._label} failed to run: {_cause(error)}") from error
         outputs = [np.atleast_1d(self.get_tensor(details["index"])) for details in self._outputs]
         if samples == size:
@@ -189,6 +194,18 @@ def _check_header(label: str, header: bytes, size: int) -> None:
         raise ValueError(f"{label} is not a .tflite file" + ("; a Keras model must be converted first" * is_keras))
     if size > MAX_BYTES:
         raise ValueError(f"{label} has {size} bytes, and the limit is {MAX_BYTES}")
+
+
+def _check_has_graph(content: bytes) -> None:
+    """The stock runtime crashes on a file whose root table lacks its third field, the graphs."""
+    try:
+        (root,) = struct.unpack_from("<I", content)
+        (distance,) = struct.unpack_from("<i", content, root)
+        table_bytes, graphs = struct.unpack_from("<H6xH", content, root - distance)
+    except struct.error:
+        raise ValueError("it is truncated") from None
+    if table_bytes < 10 or not graphs:
+        raise ValueError("it has no graph")
 
 
 def _check_sizes(tensors: list[Details]) -> None:

@@ -67,6 +67,13 @@ struct TfLiteNode {
   int custom_initial_data_size;
 };
 
+// A pooling op's `builtin_data`, from builtin_op_data.h.
+struct TfLitePoolParams {
+  int padding;
+  int stride_width, stride_height;
+  int filter_width, filter_height;
+};
+
 struct TfLiteRegistration {
   void* (*init)(TfLiteContext* context, const char* buffer, size_t length);
   void (*free)(TfLiteContext* context, void* user_data);

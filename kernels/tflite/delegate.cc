@@ -10,6 +10,7 @@
 #include "kernels/ops/dispatch.h"
 #include "kernels/tflite/abi.h"
 #include "kernels/tflite/bnnconv.h"
+#include "kernels/tflite/graph_check.h"
 #include "kernels/tflite/kernel.h"
 #include "kernels/tflite/layers.h"
 
@@ -76,9 +77,11 @@ TfLiteStatus ClaimNodes(TfLiteContext* context, TfLiteDelegate* delegate) {
     TfLiteNode* node = nullptr;
     if (const LayerKind* kind = KindOf(context, index, &node)) ours.emplace_back(index, kind);
   }
-  if (ours.size() > kMaxNodes) {
-    context->ReportError(context, "bnnconv: the graph has %zu binary ops, and the limit is %zu. ", ours.size(),
-                         kMaxNodes);
+  const Status graph = ours.size() <= kMaxNodes
+                           ? CheckGraph(context, *plan)
+                           : Status::Error("the graph has ", ours.size(), " binary ops, and the limit is ", kMaxNodes);
+  if (!graph.ok()) {
+    context->ReportError(context, "bnnconv: %s. ", graph.message().c_str());
     return kTfLiteError;
   }
   for (const auto& [index, kind] : ours) {

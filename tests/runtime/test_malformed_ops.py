@@ -96,9 +96,10 @@ MALFORMED = {
     "no input": lambda: with_operator(inputs=[-1, 1]),
     "takes at most 8": lambda: with_operator(inputs=[0, *[-1] * 8]),
     "exactly one output": lambda: with_operator(outputs=[]),
-    "reads its own output": lambda: edited(
+    "op 0 writes tensor ., which is already in use": lambda: edited(
         changed(), lambda graph: setattr(graph.operators[0], "inputs", graph.outputs)
     ),
+    "op 0 writes to a constant": lambda: with_operator(inputs=[0], outputs=[1]),
     "'thresholds' must be float32": lambda: other(ops.THRESHOLD, np.int32, input=ONES, thresholds=ONES.astype("i4")),
     "BMaxPool2d.*minimum": lambda: other(
         ops.MAX_POOL, np.int32, {"channels": 40}, input=BITS, minimum=BITS[0, 0, 0, :1]
