@@ -4,28 +4,33 @@
 #   make test    linters, type checks and tests; what needs a missing tool is skipped, unless CI is set
 #   make dist    the sdist and the three wheels
 
-PYTHON ?= python3
+# Larq needs NumPy 1, which stops at Python 3.12.
+IS_SUPPORTED := import sys; sys.exit(not (3, 10) <= sys.version_info < (3, 13))
+PYTHON ?= $(firstword $(shell for p in python3 python3.12 python3.11 python3.10; do \
+	$$p -c '$(IS_SUPPORTED)' 2>/dev/null && echo $$p && break; done))
 BIN := .venv/bin
-PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
 LIBRARY := converter/bnnconv/libbnnconv.so
 KERNELS := $(shell find kernels -name '*.cc' -o -name '*.h')
-JOBS := $(shell nproc)
+
+# uv is several times quicker, and builds the kernels while it downloads. Only pip knows a mirror named in pip.conf.
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
+install = $(BIN)/uv pip install --python $(BIN)/python --quiet $(1) || $(PIP) $(1)
 
 # The first of these programs that is installed, and what to do when there is none.
 first = $(firstword $(foreach name,$(1),$(shell command -v $(name))))
-missing = @echo "$@: skipped, since $(1) is not installed"; test -z "$$CI"
+missing = echo "$@: skipped, since $(1) is not installed"; test -z "$$CI"
 
 # Debian's `bazel` is a wrapper that refuses our .bazelversion.
-BAZEL ?= $(call first,bazelisk bazel-4 bazel)
+BAZEL ?= $(call first,bazelisk bazel-4)
 CLANG_FORMAT ?= $(call first,clang-format-19)
 CLANG_TIDY ?= $(call first,clang-tidy-19)
 
-.PHONY: demo test lint lint-python format-cpp tidy-cpp pytest bazel bazel-host bazel-aarch64 bazel-armv7 dist clean
+.PHONY: demo test lint lint-python format-cpp tidy-cpp pytest bazel dist clean
 
 demo: .venv/has-convert $(LIBRARY)
-	$(BIN)/bnnconv demo
+	@$(BIN)/bnnconv demo
 
-test: lint pytest bazel
+test: lint bazel pytest
 
 lint: lint-python format-cpp tidy-cpp
 
@@ -35,26 +40,24 @@ lint-python: .venv/has-dev
 	$(BIN)/mypy
 
 format-cpp:
-	$(if $(CLANG_FORMAT),@$(CLANG_FORMAT) --dry-run --Werror $(KERNELS) examples/*.cc,$(call missing,clang-format-19))
+	@$(if $(CLANG_FORMAT),$(CLANG_FORMAT) --dry-run --Werror $(KERNELS) examples/*.cc,$(call missing,clang-format-19))
 
 tidy-cpp:
-	$(if $(CLANG_TIDY),$(TIDY),$(call missing,clang-tidy-19))
-TIDY = @printf '%s\n' $(filter-out %_test.cc %_bench.cc %.h,$(KERNELS)) \
-	| xargs -P $(JOBS) -I {} $(CLANG_TIDY) --quiet {} -- -std=c++17 -I. -Wall -Wextra -fno-caret-diagnostics
+	@$(if $(CLANG_TIDY),$(TIDY),$(call missing,clang-tidy-19))
+TIDY = printf '%s\n' $(filter-out %_test.cc %_bench.cc %.h,$(KERNELS)) \
+	| xargs -P $$(nproc) -I {} $(CLANG_TIDY) --quiet {} -- -std=c++17 -I. -Wall -Wextra -fno-caret-diagnostics
 
 pytest: .venv/has-dev $(LIBRARY)
 	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
 
-bazel: bazel-host bazel-aarch64 bazel-armv7
+# Runs `bazel test` with the flags $(1), if Bazel and the programs $(2) are installed.
+lacking = $(strip $(if $(BAZEL),,Bazel) $(foreach tool,$(1),$(if $(call first,$(tool)),,$(tool))))
+bazel_test = @$(if $(call lacking,$(2)),$(call missing,$(call lacking,$(2))),$(BAZEL) test --config=strict $(1) //...)
 
-bazel-host:
-	$(if $(BAZEL),$(BAZEL) test --config=strict //...,$(call missing,Bazel))
-
-bazel-aarch64: TOOLS = aarch64-linux-gnu-g++ qemu-aarch64
-bazel-armv7: TOOLS = arm-linux-gnueabihf-g++ qemu-arm
-bazel-aarch64 bazel-armv7: LACKS = $(strip $(if $(BAZEL),,Bazel) $(foreach tool,$(TOOLS),$(if $(call first,$(tool)),,$(tool))))
-bazel-aarch64 bazel-armv7:
-	$(if $(LACKS),$(call missing,$(LACKS)),$(BAZEL) test --config=strict --config=$(@:bazel-%=%) //...)
+bazel:
+	$(call bazel_test)
+	$(call bazel_test,--config=aarch64,aarch64-linux-gnu-g++ qemu-aarch64)
+	$(call bazel_test,--config=armv7,arm-linux-gnueabihf-g++ qemu-arm)
 
 dist: .venv/has-dev
 	$(BIN)/python tools/build_dist.py
@@ -62,20 +65,25 @@ dist: .venv/has-dev
 clean:
 	rm -rf .venv build dist converter/*.egg-info $(LIBRARY)
 
-$(BIN)/python:
-	$(PYTHON) -m venv .venv
+.venv/has-pip:
+	$(if $(PYTHON),,$(error Converting needs Python 3.10, 3.11 or 3.12. Install one, or set PYTHON to its path))
+	@$(PYTHON) -m venv .venv
+	@-$(PIP) uv
+	@touch $@
 
 # The version of Keras 2 chooses TensorFlow's. This is the one that `make test` uses.
-.venv/has-convert: pyproject.toml setup.py | $(BIN)/python
-	@echo "Installing TensorFlow and building the kernels, which takes a few minutes the first time."
-	$(PIP) --editable ".[convert]" "tf-keras~=2.19.0"
+.venv/has-convert: pyproject.toml setup.py | .venv/has-pip
+	@echo "Installing TensorFlow and building the kernels, which takes a minute or two the first time."
+	@$(call install,--editable ".[convert]" "tf-keras~=2.19.0")
 	@touch $@
 
 # larq-zoo pins a protobuf that TensorFlow rejects, for training code that we do not use.
-.venv/has-dev: pyproject.toml setup.py | $(BIN)/python
-	$(PIP) --editable ".[dev]"
-	$(PIP) --no-deps larq-zoo==2.4.0 zookeeper==1.4.0
-	@touch $@ .venv/has-convert
+.venv/has-dev: .venv/has-convert
+	@echo "Installing the tools that the tests use."
+	@$(call install,--editable ".[dev]")
+	@$(call install,--no-deps larq-zoo==2.4.0 zookeeper==1.4.0)
+	@touch $@
 
-$(LIBRARY): $(KERNELS) kernels/flags.bzl
-	$(PYTHON) tools/build_library.py $@
+# Installing builds it too, so this runs only after the kernels have changed.
+$(LIBRARY): $(KERNELS) kernels/flags.bzl | .venv/has-convert
+	$(BIN)/python tools/build_library.py $@
