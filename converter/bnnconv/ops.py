@@ -11,6 +11,7 @@ UNPACK = "BUnpack"
 QUANTIZE = "BQuantize"
 DEQUANTIZE = "BDequantize"
 RESCALE = "BRescale"
+UNFOLD = "BUnfold"
 
 CONVOLUTIONS = (BCONV, BCONV_SAT)
 SUM_LIMIT = 127  # where BConv2dInt8Sat saturates
@@ -26,6 +27,7 @@ INPUTS: dict[str, tuple[str, ...]] = {
     QUANTIZE: ("input", "multiplier", "offset"),
     DEQUANTIZE: ("input", "multiplier", "offset"),
     RESCALE: ("input", "multiplier", "offset", "low", "high", "shortcut"),
+    UNFOLD: ("input",),
 }
 
 LCE_BCONV = "LceBconv2d"

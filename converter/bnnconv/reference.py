@@ -46,6 +46,8 @@ def run(
             return _to_int8(zero_point + one * _signs(bits.unpack(x, options["channels"])))
         case ops.QUANTIZE:
             return _to_int8(np.fmax(np.floor(x * named["multiplier"] + named["offset"]), -128))
+        case ops.UNFOLD:
+            return _unfold(x, options)
         case _:  # BDequantize and BRescale are epilogues on their own
             return epilogue(x, named, options, output_type)
 
@@ -88,6 +90,14 @@ def _max_pool(x: Array, minimum: Array | None, options: Options) -> Array:
     negated = _mask(minimum, channels)  # min(x) is -max(-x)
     views = _taps(bits.unpack(x, channels) ^ negated, Window.from_options(options), pad_value=True)
     return bits.pack(np.logical_and.reduce(list(views)) ^ negated)
+
+
+def _unfold(x: Array, options: Options) -> Array:
+    window, size, (*_, width, channels) = Window.from_options(options), options["output_channels"], x.shape
+    padding = [(0, 0), (0, 0), (window.padding_for(1, width)[0] * channels, size)]
+    rows = np.pad(x.reshape(*x.shape[:2], width * channels), padding, constant_values=options.get("pad_value", 0))
+    starts = np.arange(window.output_size(1, width)) * window.stride[1] * channels
+    return rows[..., starts[:, None] + np.arange(size)]
 
 
 def _taps(image: Array, window: Window, pad_value: float) -> Iterator[Array]:

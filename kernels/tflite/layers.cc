@@ -5,6 +5,7 @@
 #include "kernels/ops/elementwise.h"
 #include "kernels/ops/max_pool.h"
 #include "kernels/ops/reshape.h"
+#include "kernels/ops/unfold.h"
 
 namespace bnnconv {
 namespace {
@@ -110,6 +111,20 @@ Status ReadReshape(NodeReader& node, Layer* layer) {
   const Span<int32_t> shape = node.Constant<int32_t>(1, "shape");
   BNNCONV_RETURN_IF_ERROR(node.status());
   return CreateReshape(channels, shape, &layer->op);
+}
+
+Status ReadUnfold(NodeReader& node, Layer* layer) {
+  node.Input({kTfLiteInt8});
+  node.Output({kTfLiteInt8});
+  UnfoldParams params;
+  params.channels = node.Int("channels");
+  params.output_channels = node.Int("output_channels");
+  params.kernel_width = node.Int("kernel_width", 1);
+  params.stride_width = node.Int("stride_width", 1);
+  params.same_padding = node.Flag("same_padding");
+  params.pad_value = node.Int("pad_value", 0);
+  BNNCONV_RETURN_IF_ERROR(node.status());
+  return CreateUnfold(params, &layer->op);
 }
 
 Status ReadUnpackOf(int channels, NodeReader& node, Layer* layer) {

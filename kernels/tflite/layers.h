@@ -27,6 +27,7 @@ Status ReadSaturatingConv(NodeReader& node, Layer* layer);
 Status ReadThreshold(NodeReader& node, Layer* layer);
 Status ReadMaxPool(NodeReader& node, Layer* layer);
 Status ReadReshape(NodeReader& node, Layer* layer);
+Status ReadUnfold(NodeReader& node, Layer* layer);
 Status ReadUnpack(NodeReader& node, Layer* layer);
 Status ReadQuantize(NodeReader& node, Layer* layer);
 Status ReadDequantize(NodeReader& node, Layer* layer);
@@ -60,6 +61,7 @@ inline constexpr LayerKind kLayerKinds[] = {
     {"BQuantize", ReadQuantize, 3, true},
     {"BDequantize", ReadDequantize, 3, true},
     {"BRescale", ReadRescale, 6, true},
+    {"BUnfold", ReadUnfold, 1, true},
     {"LceBconv2d", ReadLceConv, 5, false},
     {"LceQuantize", ReadLceQuantize, 1, false},
     {"LceDequantize", ReadLceDequantize, 1, false},

@@ -193,6 +193,15 @@ def reshape(rng):
     return Case(ops.RESHAPE, inputs, {"channels": shape[-1]}, np.int32)
 
 
+def unfold(rng):
+    channels, kernel = pick(rng, 1, 2, 3, 4), pick(rng, 1, 2, 3, 7, 11)
+    options = {"channels": channels, "kernel_width": kernel, "stride_width": pick(rng, 1, 2, 4)}
+    options |= {"output_channels": kernel * channels + pick(rng, 0, 1, 3), "same_padding": pick(rng, 0, 1)}
+    shape = (pick(rng, 1, 2), pick(rng, 1, 3), kernel + pick(rng, 0, 1, 9, 40), channels)
+    options["pad_value"] = pick(rng, 0, -128, 5)
+    return Case(ops.UNFOLD, {"input": activations(rng, np.int8, shape)}, options, np.int8)
+
+
 def unpack(rng):
     shape, output_type = any_shape(rng), pick(rng, np.float32, np.int8)
     quantization = (
@@ -221,5 +230,5 @@ def rescale(rng):
 def batch_of_cases(seed):
     """One of each op, and more convolutions, which have the most ways to go wrong."""
     rng = np.random.default_rng(seed)
-    makers = [threshold, max_pool, reshape, unpack, quantize, dequantize, rescale, *[convolution] * 13]
+    makers = [threshold, max_pool, reshape, unfold, unpack, quantize, dequantize, rescale, *[convolution] * 13]
     return [make(rng) for make in makers]
