@@ -83,8 +83,10 @@ class CoupleTile {
   BNNCONV_INLINE void Run() {
     const int32_t* offsets = a_.step_offsets;
     const uint8_t* indices = a_.indices;
-    NibbleSums sums[kCouples][kVectors];
-    BNNCONV_UNROLL for (int i = 0; i < kCouples * kVectors; ++i) sums[i / kVectors][i % kVectors] = {U8{}, U8{}};
+    // These belong in memory, since the registers are full.
+    NibbleSums memory[kCouples * kVectors];
+    NibbleSums* const sums = Opaque(&memory[0]);
+    BNNCONV_UNROLL for (int i = 0; i < 2 * kCouples * kVectors; ++i) Store(U8{}, sums, i);
     int left = a_.steps;
     for (; left >= kStepsPerNibble; left -= kStepsPerNibble) {
       Step<true>(*offsets++, indices);
@@ -117,16 +119,14 @@ class CoupleTile {
     indices += kMaxLanes;
   }
 
-  // The sums belong in memory: the registers are full.
-  BNNCONV_INLINE void AddTo(NibbleSums (&sums)[kCouples][kVectors]) const {
+  BNNCONV_INLINE void AddTo(NibbleSums* sums) const {
     BNNCONV_UNROLL for (int c = 0; c < kCouples; ++c) {
-      BNNCONV_UNROLL for (int v = 0; v < kVectors; ++v) sums[c][v].Add(nibbles_[c][v]);
+      BNNCONV_UNROLL for (int v = 0; v < kVectors; ++v) sums[c * kVectors + v].Add(nibbles_[c][v]);
     }
-    asm volatile("" : "+m"(sums));
   }
 
   template <bool kStarts>
-  BNNCONV_INLINE void Finish(const NibbleSums (&sums)[kCouples][kVectors]) const {
+  BNNCONV_INLINE void Finish(const NibbleSums* sums) const {
     const int16_t* const bias = a_.bias;
     BNNCONV_UNROLL for (int pixel = 0; pixel < 2; ++pixel) {
       int16_t* to = a_.sums[pixel] + couple_ * kMaxLanes;
@@ -134,7 +134,8 @@ class CoupleTile {
       BNNCONV_UNROLL for (int c = 0; c < kCouples; ++c, to += kMaxLanes) {
         const U16 odd = kStarts ? Splat<U16>(odd_groups[c]) << 1 : U16{};
         BNNCONV_UNROLL for (int i = 0; i < 2 * kVectors; ++i) {
-          const U8 counts = pixel ? sums[c][i / 2].Upper() : sums[c][i / 2].Lower();
+          const NibbleSums& both = sums[c * kVectors + i / 2];
+          const U8 counts = pixel ? both.Upper() : both.Lower();
           // Picks the even or the odd bytes, widens them, and multiplies them by -4.
           const U16 change = U16(_mm256_maddubs_epi16(Raw(counts), Raw(Splat<U16>(i % 2 ? 0xFC00 : 0x00FC))));
           Store((kStarts ? Load<U16>(bias, i) - odd : Load<U16>(to, i)) + change, to, i);
