@@ -12,24 +12,29 @@ namespace bnnconv::micro {
 // For groups of two bits, e is one bit: x ^ w of the first if the parities agree, and otherwise p(w). So two words
 // take four instructions, where XOR, count and add take six.
 
-// Where the first of two words lies, and the XOR of both, in bytes from the pixel.
+// Offsets in bytes: from the pixel to the first of two words and to the XOR of both, and from the block to weights.
 struct WordPair {
-  int32_t first, parity;
+  int32_t first, parity, weights;
+};
+
+struct HalfCountPixel {
+  int32_t offset;  // in bytes, of its words
+  int16_t row;     // of its sums
+  int16_t odd_groups;
 };
 
 // Writes `bias - 2 * odd_groups - 4 * (sum of e)` for one block of outputs, and may fill the whole block.
 struct HalfCountArgs {
   const uint8_t* words;  // as `interleave` leaves them
-  const int32_t* pixel_offsets;
+  HalfCountPixel* list;
   int pixels;
+  bool counts_odd_groups;  // if not, they are there from an earlier block
   const WordPair* pairs;
   int pair_count;
-  const uint32_t* weights;  // [pair][first word, then XOR of both][kMaxLanes]
+  const uint8_t* weights;  // a pair's are [first word, then XOR of both][kMaxLanes]
   int outputs;
   const int16_t* bias;
-  bool counts_odd_groups;  // if not, they are there from an earlier block
-  int16_t* odd_groups;     // of each pixel
-  int16_t* sums;           // [pixel][kMaxLanes]
+  int16_t* sums;  // [row][kMaxLanes]
 };
 
 struct HalfCountKernel {

@@ -28,6 +28,7 @@ Status Describe(const ConvParams& params, Problem* problem) {
   }
   problem->y = {params.kernel_height, params.stride_height, params.dilation_height, params.pad_top, params.pad_bottom};
   problem->x = {params.kernel_width, params.stride_width, params.dilation_width, params.pad_left, params.pad_right};
+  problem->pads_with_set_bits = params.pad_value < 0;
   BNNCONV_RETURN_IF_ERROR(problem->y.Check("height"));
   BNNCONV_RETURN_IF_ERROR(problem->x.Check("width"));
   if (params.same_padding && (IsPadded(problem->y) || IsPadded(problem->x))) {

@@ -8,15 +8,12 @@
 namespace bnnconv::micro::avx512 {
 
 inline constexpr int kWordLanes = 16;
-inline constexpr int kTilePixels = 4;
 
-BNNCONV_INLINE uint32_t LoadWord(const uint8_t* from) {
-  uint32_t word = 0;
+BNNCONV_INLINE __m512i Broadcast(const uint8_t* from) {
+  int32_t word = 0;
   std::memcpy(&word, from, sizeof word);
-  return word;
+  return _mm512_set1_epi32(word);
 }
-
-BNNCONV_INLINE __m512i Broadcast(const uint8_t* from) { return _mm512_set1_epi32(static_cast<int>(LoadWord(from))); }
 
 BNNCONV_INLINE void AddCount(__m512i bits, __m512i& counts) {
   counts = _mm512_add_epi32(counts, _mm512_popcnt_epi32(bits));
@@ -69,45 +66,50 @@ struct HalfCountTile {
     int odd_groups[kPixels];
     __m512i counts[kPixels][kVectors];
     BNNCONV_UNROLL for (int p = 0; p < kPixels; ++p) {
-      inputs[p] = a.words + a.pixel_offsets[pixel + p];
-      odd_groups[p] = kCountsOddGroups ? 0 : a.odd_groups[pixel + p];
+      inputs[p] = a.words + a.list[pixel + p].offset;
+      odd_groups[p] = kCountsOddGroups ? 0 : a.list[pixel + p].odd_groups;
       BNNCONV_UNROLL for (int v = 0; v < kVectors; ++v) counts[p][v] = _mm512_setzero_si512();
     }
-    const uint32_t* weights = a.weights;
     const WordPair* pair = a.pairs;
     do {
+      const WordPair at = *pair;
+      const auto* weights = reinterpret_cast<const uint32_t*>(a.weights + at.weights);
       __m512i w[kVectors], w_parity[kVectors];
       BNNCONV_UNROLL for (int v = 0; v < kVectors; ++v) {
         w[v] = _mm512_loadu_si512(weights + v * kWordLanes);
         w_parity[v] = _mm512_loadu_si512(weights + kMaxLanes + v * kWordLanes);
       }
-      const WordPair at = *pair;
       BNNCONV_UNROLL for (int p = 0; p < kPixels; ++p) {
         const __m512i x = Broadcast(inputs[p] + at.first), x_parity = Broadcast(inputs[p] + at.parity);
         BNNCONV_UNROLL for (int v = 0; v < kVectors; ++v) {
           AddCount(_mm512_ternarylogic_epi32(x ^ w[v], x_parity, w_parity[v], kHalfOfDifferences), counts[p][v]);
         }
         // The scalar units are idle. A second load is cheaper than moving the word between them and the vectors.
-        if (kCountsOddGroups) odd_groups[p] += __builtin_popcount(LoadWord(Opaque(inputs[p]) + at.parity));
+        if (kCountsOddGroups)
+          odd_groups[p] += __builtin_popcount(*reinterpret_cast<const volatile uint32_t*>(inputs[p] + at.parity));
       }
-      weights += 2 * kMaxLanes;
     } while (++pair != a.pairs + a.pair_count);
     BNNCONV_UNROLL for (int p = 0; p < kPixels; ++p) {
-      if (kCountsOddGroups) a.odd_groups[pixel + p] = static_cast<int16_t>(odd_groups[p]);
+      if (kCountsOddGroups) a.list[pixel + p].odd_groups = static_cast<int16_t>(odd_groups[p]);
       const __m512i odd = _mm512_set1_epi16(static_cast<int16_t>(2 * odd_groups[p]));
       const __m512i start[] = {_mm512_sub_epi16(_mm512_loadu_si512(a.bias), odd),
                                _mm512_sub_epi16(_mm512_loadu_si512(a.bias + 2 * kWordLanes), odd)};
-      StoreSums<2>(counts[p], start, a.sums + (pixel + p) * kMaxLanes);
+      StoreSums<2>(counts[p], start, a.sums + a.list[pixel + p].row * kMaxLanes);
     }
   }
 };
 
+// A lone pixel would wait for its weights, so the tiles are as even as they can be.
 template <class Tile, int kVectors, class Args>
 void CountPixels(const Args& arguments) {
   const Args a = arguments;
   int pixel = 0;
-  for (; pixel + kTilePixels <= a.pixels; pixel += kTilePixels) Tile::template Run<kTilePixels, kVectors>(a, pixel);
-  for (; pixel < a.pixels; ++pixel) Tile::template Run<1, kVectors>(a, pixel);
+  for (int left = a.pixels; left >= 4 && left != 5 && left != 6 && left != 9; left -= 4, pixel += 4) {
+    Tile::template Run<4, kVectors>(a, pixel);
+  }
+  for (; pixel + 3 <= a.pixels; pixel += 3) Tile::template Run<3, kVectors>(a, pixel);
+  if (a.pixels - pixel == 2) Tile::template Run<2, kVectors>(a, pixel);
+  if (a.pixels - pixel == 1) Tile::template Run<1, kVectors>(a, pixel);
 }
 
 template <class Tile, class Args>

@@ -10,8 +10,13 @@ namespace {
 
 using micro::kMaxLanes;
 
-// Their sums stay in L1 until the epilogue. A multiple of the kernel's own tile.
-constexpr int kPixelsAtOnce = 56;
+// Their sums stay in L1 until the epilogue.
+constexpr int kPixelsAtOnce = 112;
+constexpr int kPairBytes = 2 * kMaxLanes * sizeof(uint32_t);
+
+// What padding adds to a sum is a constant, so each edge of the output skips its padded taps, and has its own bias.
+// Corners count as top or bottom.
+enum Region { kInterior, kTop, kBottom, kLeft, kRight, kRegions };
 
 // Words that lie side by side in the band can be paired. Without dilation, those are a whole row of the kernel.
 struct Strands {
@@ -21,10 +26,28 @@ struct Strands {
         words(taps * tap_words),
         pairs(problem.filter.taps / taps * DivideUp(words, 2)) {}
 
+  // Calls f(first tap of the strand, first word of the pair) for each pair.
+  template <class F>
+  void ForEachPair(int all_taps, F f) const {
+    for (int tap = 0; tap < all_taps; tap += taps) {
+      for (int word = 0; word < words; word += 2) f(tap, word);
+    }
+  }
+
   int tap_words;
   int taps, words;  // of one strand
   int pairs;        // of them all; a word that is left over pairs with zero
 };
+
+bool IsPadding(const Problem& problem, int region, int tap) {
+  if (region == kInterior) return false;
+  const bool is_row = region == kTop || region == kBottom;
+  const Axis& axis = is_row ? problem.y : problem.x;
+  const int output = region == kTop || region == kLeft ? 0 : axis.output - 1;
+  const int index = is_row ? tap / problem.x.kernel : tap % problem.x.kernel;
+  const Inside inside(axis.Start(output), axis.dilation, axis.kernel, axis.input);
+  return index < inside.first || index >= inside.end;
+}
 
 class HalfCountScheme : public Scheme {
  public:
@@ -32,83 +55,133 @@ class HalfCountScheme : public Scheme {
       : kernel_(*isa.half_count),
         filter_(problem.filter),
         strands_(problem),
-        weights_(BlockOffset(RoundUp(filter_.outputs, kMaxLanes)) * sizeof(uint32_t)),
-        bias_(RoundUp(filter_.outputs, kMaxLanes)) {
+        weights_(BlockOffset(RoundUp(filter_.outputs, kMaxLanes))) {
+    bias_[kInterior].assign(RoundUp(filter_.outputs, kMaxLanes), static_cast<int16_t>(filter_.depth()));
     for (int output = 0; output < filter_.outputs; output += kMaxLanes) PackBlock(output);
   }
 
-  void Reshape(const Problem& /*problem*/, const BandLayout& layout, int /*outputs*/, ScratchLayout& scratch) override {
+  void Reshape(const Problem& problem, const BandLayout& layout, int /*outputs*/, ScratchLayout& scratch) override {
     layout_ = layout;
-    pairs_.clear();
-    for (int tap = 0; tap < filter_.taps; tap += strands_.taps) {
-      for (int word = 0; word < strands_.words; word += 2) {
-        const int32_t first = 2 * (layout.TapOffset(tap) + 4 * word);
-        pairs_.push_back({first, word + 1 < strands_.words ? first + 4 : first});
-      }
-    }
-    const int pixels = layout.tile_rows * layout.tile_columns;
+    last_row_ = problem.y.output - 1;
+    last_column_ = problem.x.output - 1;
+    for (int region = 0; region < kRegions; ++region) ListPairs(problem, region);
     scratch.Place(&sums_, kPixelsAtOnce * kMaxLanes);
     scratch.Place(&words_, static_cast<int64_t>(layout.bytes()) / 2);
-    scratch.Place(&pixel_offsets_, pixels);
-    scratch.Place(&odd_groups_, pixels);
   }
 
   void Convolve(const Tile& tile, const uint8_t* band, void* scratch, const TileWriter& writer) const override {
     const size_t bytes = layout_.PixelOffset(tile.rows - 1, tile.columns - 1) + layout_.TapOffset(filter_.taps - 1) +
                          layout_.pixel_bytes;
     kernel_.interleave(reinterpret_cast<const uint32_t*>(band), bytes / 4, words_.In(scratch));
-    int32_t* const offsets = pixel_offsets_.In(scratch);
-    const int32_t step = tile.columns > 1 ? 2 * layout_.PixelOffset(0, 1) : 0;
-    for (int row = 0; row < tile.rows; ++row) {
-      const int32_t first = 2 * layout_.PixelOffset(row, 0);
-      for (int i = 0, columns = tile.columns; i < columns; ++i) offsets[row * columns + i] = first + i * step;
-    }
-
     int16_t* const sums = sums_.In(scratch);
-    for (int output = tile.first_output; output < tile.end_output; output += kMaxLanes) {
-      const int outputs = std::min(kMaxLanes, tile.end_output - output);
-      for (int first = 0; first < tile.pixels(); first += kPixelsAtOnce) {
-        const int pixels = std::min(kPixelsAtOnce, tile.pixels() - first);
-        kernel_.count({reinterpret_cast<const uint8_t*>(words_.In(scratch)), offsets + first, pixels, pairs_.data(),
-                       strands_.pairs, reinterpret_cast<const uint32_t*>(weights_.data()) + BlockOffset(output),
-                       outputs, &bias_[output], output == tile.first_output, odd_groups_.In(scratch) + first, sums});
+    for (int first = 0; first < tile.pixels(); first += kPixelsAtOnce) {
+      const int pixels = std::min(kPixelsAtOnce, tile.pixels() - first);
+      PixelLists lists;
+      ListPixels(tile, first, pixels, lists);
+      for (int output = tile.first_output; output < tile.end_output; output += kMaxLanes) {
+        const int outputs = std::min(kMaxLanes, tile.end_output - output);
+        for (int region = 0; region < kRegions; ++region) {
+          if (lists.sizes[region] == 0) continue;
+          kernel_.count({reinterpret_cast<const uint8_t*>(words_.In(scratch)), lists.pixels[region],
+                         lists.sizes[region], output == tile.first_output, pairs_[region].data(),
+                         static_cast<int>(pairs_[region].size()), weights_.data() + BlockOffset(output), outputs,
+                         &bias_[region][output], sums});
+        }
         writer.Write<int16_t>(first, {sums, kMaxLanes, pixels, output, outputs});
       }
     }
   }
 
  private:
-  size_t BlockOffset(int output) const { return static_cast<size_t>(output) * strands_.pairs * 2; }
+  struct PixelLists {
+    int sizes[kRegions] = {};
+    micro::HalfCountPixel pixels[kRegions][kPixelsAtOnce];
+  };
+
+  size_t BlockOffset(int output) const { return static_cast<size_t>(output / kMaxLanes) * strands_.pairs * kPairBytes; }
 
   void PackBlock(int first_output) {
-    uint32_t* to = reinterpret_cast<uint32_t*>(weights_.data()) + BlockOffset(first_output);
-    int odd_groups[kMaxLanes] = {};
-    for (int first_tap = 0; first_tap < filter_.taps; first_tap += strands_.taps) {
-      for (int first = 0; first < strands_.words; first += 2, to += 2 * kMaxLanes) {
-        for (int word = first; word < std::min(first + 2, strands_.words); ++word) {
-          const int tap = first_tap + word / strands_.tap_words, channel = word % strands_.tap_words * 32;
-          uint32_t* lanes = to + (word - first) * kMaxLanes;
-          for (int lane = 0; lane < kMaxLanes; ++lane)
-            lanes[lane] = filter_.Bits(first_output + lane, tap, channel, 32);
-        }
-        for (int lane = 0; lane < kMaxLanes; ++lane) odd_groups[lane] += CountSetBits(to[kMaxLanes + lane] ^= to[lane]);
+    auto* to = reinterpret_cast<uint32_t*>(weights_.data() + BlockOffset(first_output));
+    int16_t* const bias = &bias_[kInterior][first_output];
+    strands_.ForEachPair(filter_.taps, [&](int first_tap, int first) {
+      for (int word = first; word < std::min(first + 2, strands_.words); ++word) {
+        const int tap = first_tap + word / strands_.tap_words, channel = word % strands_.tap_words * 32;
+        uint32_t* lanes = to + (word - first) * kMaxLanes;
+        for (int lane = 0; lane < kMaxLanes; ++lane) lanes[lane] = filter_.Bits(first_output + lane, tap, channel, 32);
+      }
+      for (int lane = 0; lane < kMaxLanes; ++lane) {
+        to[kMaxLanes + lane] ^= to[lane];
+        bias[lane] = static_cast<int16_t>(bias[lane] + 2 * CountSetBits(to[kMaxLanes + lane]));
+      }
+      to += 2 * kMaxLanes;
+    });
+  }
+
+  // Leaves an edge empty if it has nothing to skip, or nothing else.
+  void ListPairs(const Problem& problem, int region) {
+    const auto padding = [&](int word) {
+      if (!problem.pads_with_set_bits || word == strands_.words) return 0U;
+      return (word + 1) % strands_.tap_words == 0 ? LastWordMask(filter_.group_channels) : ~0U;
+    };
+    std::vector<micro::WordPair>& pairs = pairs_[region];
+    pairs.clear();
+    if (region != kInterior) bias_[region] = bias_[kInterior];
+    int32_t weights = 0;
+    strands_.ForEachPair(filter_.taps, [&](int tap, int word) {
+      const int last = std::min(word + 1, strands_.words - 1);
+      if (IsPadding(problem, region, tap + word / strands_.tap_words) &&
+          IsPadding(problem, region, tap + last / strands_.tap_words)) {
+        FoldPair(weights, padding(word), padding(word + 1), bias_[region].data());
+      } else {
+        const int32_t first = 2 * (layout_.TapOffset(tap) + 4 * word);
+        pairs.push_back({first, first + 4 * (last - word), weights});
+      }
+      weights += kPairBytes;
+    });
+    if (region != kInterior && pairs.size() == pairs_[kInterior].size()) pairs.clear();
+  }
+
+  // Moves a pair whose input is constant into the bias.
+  void FoldPair(int32_t offset, uint32_t first, uint32_t second, int16_t* bias) const {
+    for (int output = 0; output < filter_.outputs; output += kMaxLanes, bias += kMaxLanes) {
+      const auto* weights = reinterpret_cast<const uint32_t*>(weights_.data() + BlockOffset(output) + offset);
+      for (int lane = 0; lane < kMaxLanes; ++lane) {
+        const uint32_t w = weights[lane], parity = weights[kMaxLanes + lane];
+        const int differences = CountSetBits(first ^ w) + CountSetBits(second ^ w ^ parity);
+        bias[lane] = static_cast<int16_t>(bias[lane] - 2 * (differences + CountSetBits(parity)));
       }
     }
-    for (int lane = 0; lane < kMaxLanes; ++lane) {
-      bias_[first_output + lane] = static_cast<int16_t>(filter_.depth() + 2 * odd_groups[lane]);
+  }
+
+  void ListPixels(const Tile& tile, int first, int pixels, PixelLists& lists) const {
+    const int32_t step = tile.columns > 1 ? 2 * layout_.PixelOffset(0, 1) : 0;
+    const auto is_on = [&](Region edge, bool touches) { return touches && !pairs_[edge].empty(); };
+    for (int row = first / tile.columns, column = first % tile.columns, done = 0; done < pixels; ++row, column = 0) {
+      const int end = std::min(tile.columns, column + pixels - done);
+      const int32_t offset = 2 * layout_.PixelOffset(row, 0);
+      const auto add_until = [&](int until, Region region) {
+        micro::HalfCountPixel* to = lists.pixels[region] + lists.sizes[region];
+        for (; column < until; ++column) *to++ = {offset + column * step, static_cast<int16_t>(done++), 0};
+        lists.sizes[region] = static_cast<int>(to - lists.pixels[region]);
+      };
+      if (is_on(kTop, tile.top + row == 0)) add_until(end, kTop);
+      if (is_on(kBottom, tile.top + row == last_row_)) add_until(end, kBottom);
+      if (is_on(kLeft, tile.left == 0)) add_until(1, kLeft);
+      add_until(is_on(kRight, tile.left + end - 1 == last_column_) ? end - 1 : end, kInterior);
+      add_until(end, kRight);
     }
   }
 
   micro::HalfCountKernel kernel_;
   Filter filter_;
   Strands strands_;
-  AlignedBytes weights_;
-  std::vector<int16_t> bias_;
+  AlignedBytes weights_;  // [block][pair]
+  std::vector<int16_t> bias_[kRegions];
+  std::vector<micro::WordPair> pairs_[kRegions];
   BandLayout layout_;
-  std::vector<micro::WordPair> pairs_;
+  int last_row_ = 0, last_column_ = 0;
   ScratchArray<uint32_t> words_;
-  ScratchArray<int32_t> pixel_offsets_;
-  ScratchArray<int16_t> sums_, odd_groups_;
+  ScratchArray<int16_t> sums_;
 };
 
 std::optional<Plan> PlanHalfCount(const micro::Isa& isa, const Problem& problem) {
@@ -116,7 +189,7 @@ std::optional<Plan> PlanHalfCount(const micro::Isa& isa, const Problem& problem)
   if (filter.groups > 1 || filter.is_wide()) return std::nullopt;
   const Strands strands(problem);
   constexpr int kWordBytes = 32 << 10, kMaxPixels = 1024, kMinPixels = 96;
-  const int pixels = std::clamp(kWordBytes / (8 * strands.tap_words), 4 * kPixelsAtOnce, kMaxPixels);
+  const int pixels = std::clamp(kWordBytes / (8 * strands.tap_words), 2 * kPixelsAtOnce, kMaxPixels);
   const double blocks = static_cast<double>(RoundUp(filter.outputs, 16)) / kMaxLanes;
   const double per_block = strands.pairs * isa.half_count->pair_cycles + isa.half_count->block_cycles;
   return Plan{problem.pixels() * (blocks * per_block + strands.pairs / 2.0),

@@ -36,6 +36,7 @@ struct Problem {
   Filter filter;
   int batch = 0;
   Axis y, x;
+  bool pads_with_set_bits = false;  // in the band
 
   double pixels() const { return static_cast<double>(batch) * y.output * x.output; }
 };
