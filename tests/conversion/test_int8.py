@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import sys
 
 import numpy as np
 import pytest
@@ -82,6 +83,30 @@ def test_a_block_is_close_to_keras_on_unseen_data(name):
     assert 0 < error < 0.05
     assert flips < 0.02
     assert not (FLOAT_LAYERS | {"ADD"}) & set(float_ops(flatbuffer))
+
+
+@pytest.mark.parametrize(
+    ("shape", "stem", "is_unfolded"),
+    [
+        ((15, 40, 3), lambda: [layers.Conv2D(16, 7, 2, "same")], True),
+        ((None, None, 1), lambda: [layers.Conv2D(16, (2, 5), (1, 3), activation="relu")], True),
+        ((9, 30, 3), lambda: [layers.ReLU(), layers.Conv2D(16, (3, 4), padding="same", dilation_rate=(2, 1))], True),
+        ((50, 1), lambda: [layers.Conv1D(16, 9, padding="same")], True),
+        ((9, 30, 3), lambda: [layers.Conv2D(16, 3, dilation_rate=2)], False),
+        ((9, 30, 3), lambda: [layers.Conv2D(18, 3, groups=3)], False),
+        ((9, 30, 8), lambda: [layers.Conv2D(16, 3)], False),
+        ((9, 30, 3), lambda: [layers.Conv2D(16, (3, 1))], False),
+    ],
+)
+def test_a_stem_on_few_channels_is_unfolded(shape, stem, is_unfolded, monkeypatch):
+    model = network(shape, *stem())
+    exact, x = bnnconv.convert(model), samples(model, open_size=30)
+    flatbuffer = convert_quietly(exact, calibration_data=x)
+    assert (ops.UNFOLD in kinds(flatbuffer)) == is_unfolded
+    assert bnnconv.convert(flatbuffer) == flatbuffer
+    monkeypatch.setattr(sys.modules["bnnconv.passes.unfold_stems"], "_gains", lambda _: False)
+    plain = bnnconv.Interpreter(convert_quietly(exact, calibration_data=x))
+    np.testing.assert_array_equal(bnnconv.Interpreter(flatbuffer).predict(x), plain.predict(x))
 
 
 def test_a_residual_trunk_is_one_op_a_block_and_gains_no_clip():

@@ -230,5 +230,5 @@ def test_wrong_arguments(model, options, cause):
 def test_weights_that_are_not_finite_are_named():
     model = small()
     model.layers[2].moving_variance.assign(np.full(8, np.nan))
-    with pytest.raises(ConversionError, match="moving_variance.*NaN"):
+    with pytest.raises(ConversionError, match=r"moving_variance.*NaN"):
         bnnconv.convert(model)

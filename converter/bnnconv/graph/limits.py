@@ -10,7 +10,7 @@ MAX_CHANNELS = 1 << 24
 MAX_WINDOW = 1 << 16  # of a window's side, a stride, a dilation or a padding
 
 _WINDOW_OPTIONS = ("stride", "dilation", "filter", "kernel", "pad_")
-_CHANNEL_OPTIONS = ("channels", "groups")
+_CHANNEL_OPTIONS = ("channels", "output_channels", "groups")
 
 
 def check_limits(op: Op) -> None:

@@ -114,7 +114,7 @@ def _with_options(op: Op) -> Any:
     if op.kind in ops.INPUTS or op.kind in ops.LCE_OPS:
         options = {"version": ops.FORMAT_VERSION} if op.kind in ops.INPUTS else {}
         options |= {key: value.item() if isinstance(value, np.generic) else value for key, value in op.options.items()}
-        stored.customOptions = np.frombuffer(flexbuffers.Dumps(options), np.uint8)
+        stored.customOptions = np.frombuffer(flexbuffers.Dumps(dict(sorted(options.items()))), np.uint8)
     elif stored.builtinOptions:
         stored.builtinOptions = _table(type(stored.builtinOptions).__name__[:-1], **op.options)
     elif op.kind in OPTION_TABLES:
