@@ -3,9 +3,13 @@
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, ImageOps
 
 from bnnconv.bits import Array
+
+try:
+    from PIL import Image, ImageOps
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError("reading images needs Pillow: pip install pillow", name=error.name) from error
 
 _SUFFIXES = {".bmp", ".gif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
 
@@ -21,14 +25,24 @@ def image_files(folder: Path) -> list[Path]:
     )
 
 
+def image_size(path: Path) -> tuple[int, int]:
+    """The height and width of the image, upright."""
+    image = _upright(path)
+    return image.height, image.width
+
+
 def read_image(path: Path, height: int, width: int, channels: int) -> Array:
     """The image, upright and stretched to `[height, width, channels]`, as uint8. `channels` is 1 or 3."""
+    image = _upright(path).convert("L" if channels == 1 else "RGB")
+    return np.asarray(image.resize((width, height), Image.Resampling.BILINEAR)).reshape(height, width, channels)
+
+
+def _upright(path: Path) -> Image.Image:
     try:
         with Image.open(path) as stored:
             image = ImageOps.exif_transpose(stored)
             if image.mode.startswith("I"):  # 16 bits, which `convert` would saturate
                 image = Image.fromarray((np.asarray(image) >> 8).astype(np.uint8))
-            image = image.convert("RGBA").convert("L" if channels == 1 else "RGB")
+            return image.convert("RGBA")
     except (OSError, SyntaxError, ValueError, Image.DecompressionBombError) as error:
         raise ValueError(f"cannot read the image {path}: {error}") from error
-    return np.asarray(image.resize((width, height), Image.Resampling.BILINEAR)).reshape(height, width, channels)

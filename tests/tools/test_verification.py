@@ -3,13 +3,13 @@
 import larq as lq
 import numpy as np
 import pytest
-from networks import SIGNS, as_if_trained, clip, conv, conv1d, dense, keras, layers, network, norm, residual, samples
-from random_networks import random_network
 
 import bnnconv
 from bnnconv import frontend
 from bnnconv.graph import read, write
 from bnnconv.verification import verify
+from networks import SIGNS, as_if_trained, clip, conv, conv1d, dense, keras, layers, network, norm, residual, samples
+from random_networks import random_network
 
 ONES = {"padding": "same", "pad_values": 1.0}
 
@@ -63,14 +63,14 @@ def calibrated(resnet):
 
 def test_an_exact_file_is_compared_layer_by_layer(resnet, exact):
     result = verify(resnet[0], exact, resnet[1])
-    assert (result.is_exact, result.is_int8, result.divergence) == (True, False, None)
+    assert (result.is_exact, result.may_round, result.divergence) == (True, False, None)
     names = ("stem", "first", "second", "projection", "third", "fourth", "head")
     assert [block.layers for block in result.blocks] == [(name,) for name in names]
 
 
 def test_a_calibrated_file_is_close_and_not_exact(resnet, calibrated):
     result = verify(resnet[0], calibrated, resnet[1])
-    assert (result.is_exact, result.is_int8, result.divergence) == (False, True, None)
+    assert (result.is_exact, result.may_round, result.divergence) == (False, True, None)
     trunk = next(block.difference for block in result.blocks if block.layers == ("first",))
     assert 0.002 < trunk.error < 0.05
     assert 0 < trunk.flipped < 0.02

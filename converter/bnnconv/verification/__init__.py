@@ -41,14 +41,14 @@ class Block:
 @dataclass(frozen=True)
 class Verification:
     blocks: list[Block]
-    is_int8: bool  # the file rounds its activations, so it need only be close
+    may_round: bool  # the file rounds its activations, so it need only be close
 
     @property
     def is_exact(self) -> bool:
         return all(block.difference.is_exact for block in self.blocks)
 
     def accepts(self, block: Block) -> bool:
-        return block.difference.is_close if self.is_int8 else block.difference.is_exact
+        return block.difference.is_close if self.may_round else block.difference.is_exact
 
     @property
     def divergence(self) -> Block | None:
@@ -60,14 +60,14 @@ def verify(model: Any, content: bytes, data: Any) -> Verification:
     return verify_source(frontend.import_model(model), content, data)
 
 
-def verify_source(source: frontend.Source, content: bytes, data: Any) -> Verification:
+def verify_source(source: frontend.Source, content: bytes, data: Any, exactly: bool = False) -> Verification:
     taps, graph = Taps(content), source.model.main
     _check_ends(graph, taps.graph)
     follower = Follower(source.model)
     for batch in _batches(as_batches(data, taps.inputs, "the data"), graph, taps.graph):
         follower.follow(batch, *taps.run(batch))
     blocks = [Block(*finding) for finding in follower.findings()]
-    return Verification(blocks, _has_int8(taps.graph))
+    return Verification(blocks, not exactly and _has_int8(taps.graph))
 
 
 def _check_ends(source: Graph, file: Graph) -> None:

@@ -97,7 +97,7 @@ class Follower:
             uses.subtract(op.inputs)
             for spent in (x for x in op.inputs if x and not uses[x]):
                 known.pop(spent, None)
-        return [known[y] if y in known else [y.value] for y in graph.outputs]
+        return [known.get(y) or [y.value] for y in graph.outputs]
 
 
 def _forms_of(tensor: Tensor) -> Iterator[Tensor]:

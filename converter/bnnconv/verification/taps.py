@@ -33,7 +33,8 @@ def has_weights(op: Op) -> bool:
 
 
 def data_input(op: Op) -> Tensor:
-    return op[2 if op.kind in ("TRANSPOSE_CONV", "CONV_3D_TRANSPOSE") else 0]
+    x = op[2 if op.kind in ("TRANSPOSE_CONV", "CONV_3D_TRANSPOSE") else 0]
+    return unfold[0] if (unfold := x.made_by(ops.UNFOLD)) else x
 
 
 def negative_inputs(binary_op: Op, values: Array) -> Array:

@@ -1,0 +1,5 @@
+import sys
+
+from bnnconv.cli import main
+
+sys.exit(main())

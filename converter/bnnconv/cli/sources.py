@@ -1,0 +1,40 @@
+"""The arguments that say how to load a source model, shared by `convert` and `verify`."""
+
+import argparse
+import runpy
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from bnnconv.cli.console import progress
+
+if TYPE_CHECKING:
+    from bnnconv.frontend import Source
+
+
+def add_source_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("source", type=Path, help="a .keras, .h5 or .tflite file, or a SavedModel folder")
+    parser.add_argument(
+        "--custom-objects", type=Path, metavar="FILE.py", help="a Python file that defines your own layers; it is run"
+    )
+    parser.add_argument(
+        "--unsafe", action="store_true", help="run Python code that is stored in the model, such as a Lambda layer's"
+    )
+
+
+def load_source(args: argparse.Namespace) -> "Source":
+    from bnnconv import frontend
+
+    with progress(f"Loading {args.source}"):
+        custom_objects = _definitions(args.custom_objects) if args.custom_objects else None
+        model = frontend.load(args.source, custom_objects, safe_mode=not args.unsafe)
+    with progress("Tracing"):
+        return frontend.import_model(model)
+
+
+def _definitions(path: Path) -> dict[str, Any]:
+    import bnnconv._keras  # noqa: F401  (chooses Keras 2 before the file imports TensorFlow)
+
+    try:
+        return {name: value for name, value in runpy.run_path(str(path)).items() if callable(value)}
+    except Exception as error:  # whatever the user's code raises
+        raise ValueError(f"cannot run {path}: {type(error).__name__}: {error}") from error
