@@ -1,6 +1,7 @@
 """The names, inputs and options of our ops. docs/format.md says what they mean."""
 
 FORMAT_VERSION = 1
+LAYER_NAMES = "bnnconv.layers"  # a metadata entry
 
 BCONV = "BConv2d"
 BCONV_SAT = "BConv2dInt8Sat"

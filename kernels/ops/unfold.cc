@@ -9,7 +9,7 @@
 namespace bnnconv {
 namespace {
 
-constexpr int kBlockBytes = 32;
+constexpr int kVectorBytes = 16;
 
 class Unfold : public Op {
  public:
@@ -36,26 +36,41 @@ class Unfold : public Op {
     const size_t output_row = static_cast<size_t>(x_.output) * params_.output_channels;
     ShareRows(pool, rows_, static_cast<double>(output_row) / 4, [&](int first, int end) {
       for (int row = first; row < end; ++row) {
-        UnfoldRow(static_cast<const int8_t*>(buffers.input) + row * input_row,
-                  static_cast<int8_t*>(buffers.output) + row * output_row);
+        const int8_t* input = static_cast<const int8_t*>(buffers.input) + row * input_row;
+        int8_t* output = static_cast<int8_t*>(buffers.output) + row * output_row;
+        const bool may_overrun = (end - 1 - row) * std::min(input_row, output_row) >= size_t{2} * kVectorBytes;
+        if (may_overrun && params_.output_channels <= kVectorBytes) {
+          UnfoldRow<kVectorBytes>(input, output);
+        } else if (may_overrun && params_.output_channels <= 2 * kVectorBytes) {
+          UnfoldRow<2 * kVectorBytes>(input, output);
+        } else {
+          UnfoldRow<0>(input, output);
+        }
       }
     });
   }
 
  private:
+  // Copies kBytes a pixel, unless that is 0. The pixels that follow overwrite the surplus.
+  template <int kBytes>
   void UnfoldRow(const int8_t* input, int8_t* output) const {
-    const int size = params_.output_channels, row_bytes = x_.input * params_.channels;
-    const int64_t step = int64_t{x_.stride} * params_.channels;
-    const int8_t* const output_end = output + static_cast<size_t>(x_.output) * size;
-    for (int64_t at = x_.Start(0) * params_.channels; output != output_end; at += step, output += size) {
-      if (size <= kBlockBytes && at >= 0 && at <= row_bytes - kBlockBytes && output_end - output >= kBlockBytes) {
-        std::memcpy(output, input + at, kBlockBytes);  // two vectors; the next pixels overwrite the surplus
-        continue;
-      }
-      const auto [first, end] = Inside(at, 1, size, row_bytes);
-      if (end - first < size) std::memset(output, params_.pad_value, size);
-      if (end > first) std::memcpy(output + first, input + (at + first), end - first);
+    const int size = params_.output_channels, channels = params_.channels, row_bytes = x_.input * channels;
+    const int step = static_cast<int>(std::min<int64_t>(int64_t{x_.stride} * channels, kMaxBytes));
+    const int64_t origin = x_.Start(0) * channels;
+    const auto [first, end] = Inside(origin, step, x_.output, std::max(row_bytes - size + 1, 0));
+    const auto copy_edge = [&](int column) {
+      const int64_t at = origin + int64_t{column} * step;
+      const Inside bytes(at, 1, size, row_bytes);
+      int8_t* pixel = output + static_cast<size_t>(column) * size;
+      std::memset(pixel, params_.pad_value, size);
+      if (bytes.end > bytes.first)
+        std::memcpy(pixel + bytes.first, input + (at + bytes.first), bytes.end - bytes.first);
+    };
+    for (int column = 0; column < first; ++column) copy_edge(column);
+    for (int64_t column = first; column < end; ++column) {
+      std::memcpy(output + column * size, input + (origin + column * step), kBytes ? kBytes : size);
     }
+    for (int column = end; column < x_.output; ++column) copy_edge(column);
   }
 
   UnfoldParams params_;

@@ -69,7 +69,8 @@ def _explained(path: Path, error: Exception) -> ConversionError:
         if sign in text:
             what = text[text.rindex(sign) :].split(". ")[0][:200]
             return ConversionError(
-                f"{path} uses a custom layer or function ({what}). Pass it as custom_objects={{name: object}}."
+                f"{path} uses a custom layer or function ({what}). Pass it as custom_objects={{name: object}} "
+                "(--custom-objects on the command line)."
             )
     return ConversionError(f"cannot load {path}, which may be truncated or corrupt: {text[:500]}")
 

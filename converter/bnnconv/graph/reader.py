@@ -13,7 +13,7 @@ from bnnconv.errors import ConversionError
 from bnnconv.graph.check import check
 from bnnconv.graph.limits import MAX_ELEMENTS, check_limits
 from bnnconv.graph.nodes import Graph, Model, Op, Quantization, Signature, Tensor
-from bnnconv.graph.schema import BUILTIN_NAMES, DTYPES, LAYER_NAMES, schema
+from bnnconv.graph.schema import BUILTIN_NAMES, DTYPES, schema
 
 MAX_OPTION_BYTES = 4096  # of one of our ops
 _EFFECTS = ("CALL_ONCE", "ASSIGN_VARIABLE", "READ_VARIABLE", "HASHTABLE_IMPORT")
@@ -62,7 +62,7 @@ class _Reader:
             raise ValueError("it has no graph")
         metadata = {_text(entry.name): bytes(self.buffer(entry.buffer)) for entry in _items(self.stored.metadata)}
         signatures = [self.signature(stored) for stored in _items(self.stored.signatureDefs)]
-        layers = json.loads(metadata.pop(LAYER_NAMES, "[]"))
+        layers = json.loads(metadata.pop(ops.LAYER_NAMES, "[]"))
         graphs = [self.graph(stored, [] if i else layers) for i, stored in enumerate(self.stored.subgraphs)]
         return Model(graphs, signatures, metadata)
 

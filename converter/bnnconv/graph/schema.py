@@ -15,16 +15,12 @@ __all__ = [
     "BUILTIN_CODES",
     "BUILTIN_NAMES",
     "DTYPES",
-    "LAYER_NAMES",
     "OPTION_TABLES",
     "TYPE_CODES",
     "Activation",
     "Padding",
     "schema",
 ]
-
-# A metadata entry: a JSON list with the layer's name, or "", for each op of the first graph.
-LAYER_NAMES = "bnnconv.layers"
 
 BUILTIN_CODES: dict[str, int] = {name: code for name, code in vars(schema.BuiltinOperator).items() if name.isupper()}
 BUILTIN_NAMES = {code: name for name, code in BUILTIN_CODES.items()}

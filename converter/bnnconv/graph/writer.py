@@ -12,7 +12,7 @@ from bnnconv import ops
 from bnnconv.errors import ConversionError
 from bnnconv.graph.limits import MAX_FILE_BYTES
 from bnnconv.graph.nodes import Graph, Model, Op, Signature, Tensor
-from bnnconv.graph.schema import BUILTIN_CODES, LAYER_NAMES, OPTION_TABLES, TYPE_CODES, schema
+from bnnconv.graph.schema import BUILTIN_CODES, OPTION_TABLES, TYPE_CODES, schema
 
 _ALIGNMENT = 16
 
@@ -50,7 +50,7 @@ class _Writer:
 
     def model(self, model: Model) -> bytes:
         graphs = [self.graph(graph) for graph in model.graphs]
-        entries = model.metadata | {LAYER_NAMES: json.dumps([op.layer for op in model.main.ops()]).encode()}
+        entries = model.metadata | {ops.LAYER_NAMES: json.dumps([op.layer for op in model.main.ops()]).encode()}
         metadata = [_table("Metadata", name=name, buffer=self.buffer(data)) for name, data in entries.items()]
         size = sum(map(len, self.buffers))
         if size > MAX_FILE_BYTES:
