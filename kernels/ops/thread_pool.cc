@@ -7,13 +7,17 @@
 #include <cfenv>
 #include <chrono>
 #include <condition_variable>
+#include <cstdint>
 #include <mutex>
+#include <optional>
 #include <system_error>
 #include <thread>
 #include <vector>
 
 namespace bnnconv {
 namespace {
+
+constexpr size_t kCacheLine = 64;
 
 // Bridges the gap between two of our ops, and wastes little when the next op is XNNPACK's.
 constexpr std::chrono::microseconds kSpinTime{100};
@@ -25,15 +29,29 @@ int ForkCount() {
   return forks.load(std::memory_order_relaxed);
 }
 
-// Returns whether `done` came true within kSpinTime. Yielding lends the core to a thread with real work.
+void Pause() {
+#if defined(__x86_64__) || defined(__i386__)
+  __builtin_ia32_pause();
+#elif defined(__aarch64__) || defined(__arm__)
+  asm volatile("yield");
+#endif
+}
+
+// Returns whether `done` came true within kSpinTime. Yielding lends the core to a thread with real work, but it is a
+// system call, which would add to the delay of every loop if nothing came between.
 template <class Done>
 bool SpinUntil(Done done) {
+  constexpr int kPausesPerYield = 256;
+  if (done()) return true;
   const auto deadline = std::chrono::steady_clock::now() + kSpinTime;
-  while (!done()) {
-    if (std::chrono::steady_clock::now() > deadline) return false;
+  do {
+    for (int i = 0; i < kPausesPerYield; ++i) {
+      if (done()) return true;
+      Pause();
+    }
     std::this_thread::yield();
-  }
-  return true;
+  } while (std::chrono::steady_clock::now() < deadline);
+  return false;
 }
 
 // Lets threads wait for a condition on atomics. Notifying takes no lock unless someone is asleep.
@@ -62,11 +80,32 @@ class Signal {
   std::condition_variable changed_;
 };
 
+// The tasks that one thread starts with. It takes them from the front, and the others take what is left from the back.
+class alignas(kCacheLine) Share {
+ public:
+  void Assign(int64_t first, int64_t end) { range_.store(first << 32 | end, std::memory_order_release); }
+
+  std::optional<int> Claim(bool from_front) {
+    for (int64_t range = range_; First(range) < End(range);) {
+      if (range_.compare_exchange_weak(range, from_front ? range + (int64_t{1} << 32) : range - 1)) {
+        return from_front ? First(range) : End(range) - 1;
+      }
+    }
+    return std::nullopt;
+  }
+
+ private:
+  static int First(int64_t range) { return static_cast<int>(range >> 32); }
+  static int End(int64_t range) { return static_cast<int>(range & INT32_MAX); }
+
+  std::atomic<int64_t> range_{0};
+};
+
 }  // namespace
 
 class ThreadPool::Workers {
  public:
-  explicit Workers(int threads) {
+  explicit Workers(int threads) : shares_(threads) {
     threads_.reserve(threads - 1);
     try {
       for (int worker = 1; worker < threads; ++worker) threads_.emplace_back([this, worker] { Serve(worker); });
@@ -77,6 +116,7 @@ class ThreadPool::Workers {
 
   ~Workers() {
     stopping_ = true;
+    ++loops_;
     started_.Notify();
     for (std::thread& thread : threads_) thread.join();
   }
@@ -86,8 +126,11 @@ class ThreadPool::Workers {
   void Run(const Loop& loop) {
     loop_ = loop;
     std::fegetenv(&float_environment_);
-    unfinished_ = loop.tasks;
-    unclaimed_ = loop.tasks;
+    unfinished_.store(loop.tasks, std::memory_order_relaxed);
+    const auto threads = static_cast<int64_t>(shares_.size());
+    const auto start = [&](int64_t share) { return (share * loop.tasks + threads - 1) / threads; };
+    for (int64_t share = 0; share < threads; ++share) shares_[share].Assign(start(share), start(share + 1));
+    ++loops_;
     started_.Notify();
     RunTasks(0);
     finished_.Await([this] { return unfinished_ == 0; });
@@ -95,31 +138,36 @@ class ThreadPool::Workers {
 
  private:
   void Serve(int worker) {
-    while (!stopping_) {
+    for (uint32_t seen = loops_; !stopping_; seen = loops_) {
       RunTasks(worker);
-      started_.Await([this] { return unclaimed_ > 0 || stopping_; });
+      started_.Await([&] { return loops_ != seen; });
     }
   }
 
   // `loop_` is read only while holding a task, which keeps Run() from returning. So a worker that wakes late joins
   // whichever loop is current, and nobody waits for it.
   void RunTasks(int worker) {
-    for (int left = unclaimed_; left > 0; left = unclaimed_) {
-      if (!unclaimed_.compare_exchange_weak(left, left - 1)) continue;
-      // TFLite flushes denormals on its own thread, and a result must not depend on who computed it.
-      if (worker != 0) std::fesetenv(&float_environment_);
-      loop_.call(loop_.body, loop_.tasks - left, worker);
-      if (--unfinished_ == 0) finished_.Notify();
+    int held = 0;
+    for (size_t i = 0; i < shares_.size(); ++i) {
+      Share& share = shares_[(worker + i) % shares_.size()];
+      while (const std::optional<int> task = share.Claim(/*from_front=*/i == 0)) {
+        // TFLite flushes denormals on its own thread, and a result must not depend on who computed it.
+        if (held++ == 0 && worker != 0) std::fesetenv(&float_environment_);
+        loop_.call(loop_.body, *task, worker);
+      }
     }
+    if (held > 0 && (unfinished_ -= held) == 0) finished_.Notify();
   }
 
   const int fork_count_ = ForkCount();
+  std::vector<Share> shares_;
+  std::atomic<bool> stopping_{false};
+  // What the caller writes and what the workers write have a cache line each.
+  alignas(kCacheLine) std::atomic<uint32_t> loops_{0};
   Loop loop_{};
   std::fenv_t float_environment_{};
-  std::atomic<int> unclaimed_{0};
-  std::atomic<int> unfinished_{0};
-  std::atomic<bool> stopping_{false};
-  Signal started_;
+  alignas(kCacheLine) std::atomic<int> unfinished_{0};
+  alignas(kCacheLine) Signal started_;
   Signal finished_;
   std::vector<std::thread> threads_;
 };

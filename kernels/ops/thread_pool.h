@@ -7,8 +7,9 @@ namespace bnnconv {
 
 // Shares loops between the calling thread and `threads - 1` workers.
 //
-// Our workers take turns with XNNPACK's, which keep spinning after their op ends, so a worker may get no core for a
-// while. Tasks are therefore claimed one at a time, and the caller runs whatever nobody else has claimed.
+// Each thread starts on its own stretch of the tasks, so that from layer to layer it keeps the same part of an image
+// in its cache. But our workers take turns with XNNPACK's, which keep spinning after their op ends, so a worker may get
+// no core for a while. Tasks are therefore claimed one at a time, and a thread that runs out takes the others'.
 //
 // One thread at a time may use a pool. It keeps working in the child of a fork().
 class ThreadPool {
