@@ -1,4 +1,4 @@
-// The schemes that count with VPOPCNTD. Lanes are outputs, sixteen to a vector.
+// The schemes that count bits. Lanes are outputs.
 #ifndef KERNELS_MICRO_AVX512_COUNTING_H_
 #define KERNELS_MICRO_AVX512_COUNTING_H_
 
@@ -8,6 +8,9 @@
 namespace bnnconv::micro::avx512 {
 
 inline constexpr int kWordLanes = 16;
+
+// Half counts take the large layers, which leaves popcount the groups, so its block is small.
+inline constexpr int kPopcountLanes = 2 * kWordLanes;
 
 BNNCONV_INLINE __m512i Broadcast(const uint8_t* from) {
   int32_t word = 0;
@@ -49,11 +52,11 @@ struct PopcountTile {
         const __m512i x = Broadcast(inputs[p] + *offset);
         BNNCONV_UNROLL for (int v = 0; v < kVectors; ++v) AddCount(x ^ w[v], counts[p][v]);
       }
-      weights += kMaxLanes * sizeof(uint32_t);
+      weights += kPopcountLanes * sizeof(uint32_t);
     } while (++offset != a.term_offsets + a.terms);
-    const __m512i bias[] = {_mm512_set1_epi16(a.bias), _mm512_set1_epi16(a.bias)};
+    const __m512i bias = _mm512_set1_epi16(a.bias);
     BNNCONV_UNROLL for (int p = 0; p < kPixels; ++p)
-        StoreSums<1>(counts[p], bias, a.sums + (pixel + p) * a.sums_stride);
+        StoreSums<1>(counts[p], &bias, a.sums + (pixel + p) * a.sums_stride);
   }
 };
 
@@ -112,15 +115,19 @@ void CountPixels(const Args& arguments) {
   if (a.pixels - pixel == 1) Tile::template Run<1, kVectors>(a, pixel);
 }
 
-template <class Tile, class Args>
-void CountBlock(const Args& a) {
-  static constexpr void (*kByVectors[])(const Args&) = {CountPixels<Tile, 1>, CountPixels<Tile, 2>,
-                                                        CountPixels<Tile, 3>, CountPixels<Tile, 4>};
+inline void Popcount(const CountArgs& a) {
+  a.outputs > kWordLanes ? CountPixels<PopcountTile, 2>(a) : CountPixels<PopcountTile, 1>(a);
+}
+
+template <class Tile>
+void CountHalvesWith(const HalfCountArgs& a) {
+  static constexpr void (*kByVectors[])(const HalfCountArgs&) = {CountPixels<Tile, 1>, CountPixels<Tile, 2>,
+                                                                 CountPixels<Tile, 3>, CountPixels<Tile, 4>};
   kByVectors[(a.outputs - 1) / kWordLanes](a);
 }
 
 inline void CountHalves(const HalfCountArgs& a) {
-  a.counts_odd_groups ? CountBlock<HalfCountTile<true>>(a) : CountBlock<HalfCountTile<false>>(a);
+  a.counts_odd_groups ? CountHalvesWith<HalfCountTile<true>>(a) : CountHalvesWith<HalfCountTile<false>>(a);
 }
 
 inline void InterleaveParities(const uint32_t* __restrict words, size_t count, uint32_t* __restrict interleaved) {
@@ -130,7 +137,7 @@ inline void InterleaveParities(const uint32_t* __restrict words, size_t count, u
   }
 }
 
-inline constexpr PopcountKernel kPopcount = {sizeof(uint32_t), kMaxLanes, CountBlock<PopcountTile, CountArgs>};
+inline constexpr PopcountKernel kPopcount = {sizeof(uint32_t), kPopcountLanes, Popcount};
 inline constexpr HalfCountKernel kHalfCount = {8.5F, 8, InterleaveParities, CountHalves};
 
 }  // namespace bnnconv::micro::avx512

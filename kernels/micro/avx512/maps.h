@@ -59,6 +59,7 @@ template <class In, class Out>
 struct BlockTypes {
   using Input = In;
   using Output = Out;
+  static constexpr int kLanes = kBlockLanes;
 };
 
 class SumThresholdBlock : public BlockTypes<int16_t, __mmask32> {
@@ -73,6 +74,41 @@ class SumThresholdBlock : public BlockTypes<int16_t, __mmask32> {
  private:
   __m512i thresholds_;
   uint32_t flip_;
+};
+
+class Int8ThresholdBlock : public BlockTypes<int8_t, __mmask32> {
+ public:
+  BNNCONV_INLINE Int8ThresholdBlock(const MapConstants& k, int channel)
+      : thresholds_(_mm256_loadu_epi8(static_cast<const int8_t*>(k.thresholds) + channel)),
+        flip_(k.flip[channel / kBlockLanes]) {}
+
+  BNNCONV_INLINE void operator()(const Input* input, const Output*, Output* output, __mmask32 lanes) const {
+    *output = _mm256_cmplt_epi8_mask(_mm256_maskz_loadu_epi8(lanes, input), thresholds_) ^ flip_;
+  }
+
+ private:
+  __m256i thresholds_;
+  uint32_t flip_;
+};
+
+// Two whole blocks of the above.
+class WideInt8ThresholdBlock : public BlockTypes<int8_t, __mmask32> {
+ public:
+  static constexpr int kLanes = 2 * kBlockLanes;
+
+  BNNCONV_INLINE WideInt8ThresholdBlock(const MapConstants& k, int channel)
+      : thresholds_(_mm512_loadu_si512(static_cast<const int8_t*>(k.thresholds) + channel)) {
+    std::memcpy(&flip_, k.flip + channel / kBlockLanes, sizeof flip_);
+  }
+
+  BNNCONV_INLINE void operator()(const Input* input, const Output*, Output* output, __mmask32 /*lanes*/) const {
+    const uint64_t bits = _mm512_cmplt_epi8_mask(_mm512_loadu_si512(input), thresholds_) ^ flip_;
+    std::memcpy(output, &bits, sizeof bits);
+  }
+
+ private:
+  __m512i thresholds_;
+  uint64_t flip_ = 0;
 };
 
 class FloatThresholdBlock : public BlockTypes<float, __mmask32> {
@@ -212,20 +248,22 @@ BNNCONV_INLINE void SweepBlock(const MapConstants& constants, const MapRows& row
   }
 }
 
-template <class Block>
+template <class Block, class WideBlock = Block>
 void Sweep(const MapConstants& shared_constants, const MapRows& arguments) {
   // Enough rows to pay for loading a block's constants, and few enough to stay in L1 for the next block.
   constexpr int kRowsAtOnce = 16;
   const MapConstants constants = shared_constants;  // copies, which no store can alias
   const MapRows rows = arguments;
-  const int whole = rows.channels / kBlockLanes * kBlockLanes;
+  const int whole = rows.channels / WideBlock::kLanes * WideBlock::kLanes;
   for (int first = 0, end = 0; first < rows.rows; first = end) {
     end = rows.rows - first < 2 * kRowsAtOnce ? rows.rows : first + kRowsAtOnce;
-    for (int channel = 0; channel < whole; channel += kBlockLanes) {
-      SweepBlock<Block>(constants, rows, first, end, channel, ~0U);
+    for (int channel = 0; channel < whole; channel += WideBlock::kLanes) {
+      SweepBlock<WideBlock>(constants, rows, first, end, channel, ~0U);
     }
-    if (whole < rows.channels)
-      SweepBlock<Block>(constants, rows, first, end, whole, (1U << (rows.channels - whole)) - 1);
+    for (int channel = whole; channel < rows.channels; channel += kBlockLanes) {
+      SweepBlock<Block>(constants, rows, first, end, channel,
+                        ~0U >> std::max(0, channel + kBlockLanes - rows.channels));
+    }
   }
 }
 
@@ -237,6 +275,7 @@ void SweepByShortcut(const MapConstants& constants, const MapRows& rows) {
 // Takes AVX2's maps.
 inline Maps Widen(Maps maps) {
   maps.threshold_sums = Sweep<SumThresholdBlock>;
+  maps.threshold_int8 = Sweep<Int8ThresholdBlock, WideInt8ThresholdBlock>;
   maps.threshold_float = Sweep<FloatThresholdBlock>;
   maps.float_sums = SweepByShortcut<FloatBlock<false>, FloatBlock<true>>;
   maps.fixed_sums = SweepByShortcut<FixedBlock<int16_t, false>, FixedBlock<int16_t, true>>;
