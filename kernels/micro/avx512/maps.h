@@ -228,6 +228,14 @@ class DequantizeBlock : public BlockTypes<int8_t, float> {
   Affine affine_;
 };
 
+// Enough rows to pay for loading a block's constants, and few enough to stay in L1 for the next block.
+inline constexpr int kRowsAtOnce = 16;
+
+// Float tensors overflow the near caches, and a map visits them in bursts too short for the hardware's prefetcher.
+BNNCONV_INLINE void PrefetchFloats(const uint8_t* block, size_t stride) {
+  BNNCONV_UNROLL for (int i = 0; i < 2; ++i) __builtin_prefetch(block + kRowsAtOnce * stride + i * sizeof(__m512));
+}
+
 template <class Block>
 BNNCONV_INLINE void SweepBlock(const MapConstants& constants, const MapRows& rows, int first_row, int end_row,
                                int channel, __mmask32 lanes) {
@@ -241,6 +249,8 @@ BNNCONV_INLINE void SweepBlock(const MapConstants& constants, const MapRows& row
   size_t to =
       first_row * rows.output_stride + (std::is_same_v<Output, __mmask32> ? channel / 8 : channel * sizeof(Output));
   _Pragma("GCC unroll 2") for (int row = first_row; row < end_row; ++row) {
+    if constexpr (std::is_same_v<Input, float>) PrefetchFloats(input + from, rows.input_stride);
+    if constexpr (std::is_same_v<Output, float>) PrefetchFloats(output + to, rows.output_stride);
     block(reinterpret_cast<const Input*>(input + from), reinterpret_cast<const Output*>(shortcut + to),
           reinterpret_cast<Output*>(output + to), lanes);
     from += rows.input_stride;
@@ -250,8 +260,6 @@ BNNCONV_INLINE void SweepBlock(const MapConstants& constants, const MapRows& row
 
 template <class Block, class WideBlock = Block>
 void Sweep(const MapConstants& shared_constants, const MapRows& arguments) {
-  // Enough rows to pay for loading a block's constants, and few enough to stay in L1 for the next block.
-  constexpr int kRowsAtOnce = 16;
   const MapConstants constants = shared_constants;  // copies, which no store can alias
   const MapRows rows = arguments;
   const int whole = rows.channels / WideBlock::kLanes * WideBlock::kLanes;
