@@ -10,24 +10,30 @@ from bnnconv.bits import Array
 from bnnconv.verification.measures import Difference, sign_difference, value_difference
 from bnnconv.verification.taps import Taps
 
-_TIE = 1e-4  # of the RMS: how near to 0 a value must be for rounding to decide its sign
+_TIE = 1e-4  # of the RMS: how near to a step a value must be for rounding to decide its side
 
 
 def check_against_keras(model: Any, content: bytes, x: Array, exactly: bool) -> str | None:
-    """Return the first fault. Each binary Larq layer compares its signs with the file's, and goes on from the file's."""
+    """Return the first fault. Each Larq layer compares its quantised input with the file's, and goes on from that."""
     taps, (output,) = Taps(content).run([x])
-    signs = {tap.layer: tap.values for tap in taps if tap.is_binary}
-    layers = [layer for layer in model.submodules if layer.name in signs and hasattr(layer, "input_quantizer")]
+    inputs = {tap.layer: tap.values for tap in taps if not tap.is_int8}
+    layers = [layer for layer in model.submodules if layer.name in inputs and hasattr(layer, "input_quantizer")]
     quantizers = {layer: layer.input_quantizer for layer in layers if layer.input_quantizer}
     differences: dict[str, Difference] = {}
 
     def following(name: str, quantizer: Any) -> Callable[[Any], Any]:
         def quantize(tensor: Any) -> Any:
-            values, ours = tensor.numpy(), signs[name].reshape(tensor.shape)
-            slack = _TIE * np.sqrt(np.square(values).mean())
-            negative = [quantizer(values + np.float32(shift)).numpy() < 0 for shift in (-slack, slack)]
-            differences[f"the input of {name!r}"] = sign_difference(negative, ours)
-            return tf.where(ours, -1.0, 1.0)
+            point, ours = f"the input of {name!r}", inputs[name]
+            if ours.size != np.prod(tensor.shape):  # the file has padded it
+                return quantizer(tensor)
+            ours, slack = ours.reshape(tensor.shape), _TIE * np.sqrt(np.square(tensor).mean())
+            streams = [quantizer(tensor + shift).numpy() for shift in (0, -slack, slack)]
+            if ours.dtype != bool:
+                differences[point] = value_difference(streams, ours)
+                return tf.constant(ours)
+            low, high = streams[0].min(), streams[0].max()
+            differences[point] = sign_difference([stream < (low + high) / 2 for stream in streams], ours)
+            return tf.where(ours, low, high)
 
         return quantize
 

@@ -27,7 +27,7 @@ def draw(results: Results, path: Path) -> None:
     # A board's speed-ups would look like nothing on the scale of a workstation's, so each kind has a row.
     kinds = {kind: [x for x in platforms if results.platforms[x].startswith(kind)] for kind in ("modelled", "measured")}
     kinds = {kind: names for kind, names in kinds.items() if names}
-    figure = Figure(figsize=(1 + 4 * len(suites), 1.1 + 0.55 * len(platforms) + 0.3 * len(kinds)), layout="constrained")
+    figure = Figure(figsize=(8, 1.1 + 0.55 * len(platforms) + 0.3 * len(kinds)), layout="constrained")
     heights = [len(names) for names in kinds.values()]
     grid = figure.subplots(len(kinds), len(suites), squeeze=False, sharex="row", sharey="row", height_ratios=heights)
     for row, (kind, names) in zip(grid, kinds.items(), strict=True):

@@ -41,6 +41,8 @@ def _upright(path: Path) -> Image.Image:
     try:
         with Image.open(path) as stored:
             image = ImageOps.exif_transpose(stored)
+            if image.mode == "F":
+                raise ValueError("its pixels are floats, whose range is unknown; give such data as an .npy file")
             if image.mode.startswith("I"):  # 16 bits, which `convert` would saturate
                 image = Image.fromarray((np.asarray(image) >> 8).astype(np.uint8))
             return image.convert("RGBA")

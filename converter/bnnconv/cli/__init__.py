@@ -1,6 +1,7 @@
 """Convert binary neural networks to .tflite files, and look at the result."""
 
 import argparse
+import io
 import json
 import os
 import sys
@@ -17,6 +18,8 @@ _EXIT_CODES = "exit codes: 0 success, 1 verify found a difference, 2 wrong usage
 
 def main(arguments: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the terminal's encoding
     try:
         with quiet_libraries(not args.verbose):
             code = int(args.run(args))
@@ -33,8 +36,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return code
 
 
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        from importlib import metadata  # takes a Pi a noticeable time
+
+        try:
+            print(f"bnnconv {metadata.version('bnnconv')}")
+        except metadata.PackageNotFoundError:
+            print("bnnconv, not installed")
+        parser.exit()
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="bnnconv", description=__doc__, epilog=_EXIT_CODES, allow_abbrev=False)
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
     for module in _COMMANDS:
         name, summary = module.__name__.rpartition(".")[2], module.__doc__

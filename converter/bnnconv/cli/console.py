@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 _NOISY_MODULES = r"(tensorflow|tf_keras|keras|larq|ai_edge_litert|tflite_runtime|h5py)"
+_NOISY_LOGGERS = ("tensorflow", "absl", "larq.layers_base")
 _CLEAR_LINE = "\r\x1b[K"
 
 
@@ -95,7 +96,7 @@ def quiet_libraries(enabled: bool = True) -> Iterator[None]:
         warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
         if enabled:
             warnings.filterwarnings("ignore", module=_NOISY_MODULES)
-            for logger in map(logging.getLogger, ("tensorflow", "absl")):
+            for logger in map(logging.getLogger, _NOISY_LOGGERS):
                 undo.callback(setattr, logger, "disabled", logger.disabled)
                 logger.disabled = True
             undo.enter_context(_native_log_discarded())

@@ -27,7 +27,7 @@ _SCALINGS: dict[str, tuple[Any, Any]] = {
 }
 _SCALING_HELP = "raw (0 to 255), unit (0 to 1), signed (-1 to 1) or imagenet (its mean and deviation)"
 _DEFAULT_SIZE = 128
-_MAX_VALUES = 1 << 28  # of one random input
+_MAX_VALUES = 1 << 28  # of one input's samples
 
 
 def add_data_arguments(parser: argparse.ArgumentParser, *flags: str, purpose: str) -> None:
@@ -111,9 +111,11 @@ def load_samples(path: Path, inputs: Inputs, limit: int, key: str | None, scalin
         return [_scaled(_read_images(path, inputs, limit), scaling)]
     arrays = _read_arrays(path, inputs, key)
     for index, (array, (_, shape)) in enumerate(zip(arrays, inputs, strict=True)):
-        if array.ndim >= len(shape) or (shape[-1] == 1 and array.shape[1:] == tuple(shape[1:-1])):
-            arrays[index] = array[_spread(len(array), limit)]  # before a large file is read whole
-    batches = [batch[_spread(len(batch), limit)] for batch in as_batches(arrays, inputs, str(path))]
+        has_batch = array.ndim >= len(shape) or (shape[-1] == 1 and array.shape[1:] == tuple(shape[1:-1]))
+        if has_batch and array.size > _MAX_VALUES:  # too large to read and check whole
+            arrays[index] = array[_spread(len(array), limit)]
+    by_name = {name: array for (name, _), array in zip(inputs, arrays, strict=True)}
+    batches = [batch[_spread(len(batch), limit)] for batch in as_batches(by_name, inputs, str(path))]
     if not scaling and any(batch.dtype == np.uint8 and batch.max() > 1 for batch in batches):
         warnings.warn(f"{path} holds bytes, which go in as 0 to 255; --scaling changes that", stacklevel=2)
     return [_scaled(batch, scaling or "raw") for batch in batches]
