@@ -62,6 +62,8 @@ def _unsupported(op: Op) -> str:
         return "its input or its weights have more than two values"
     if op.kind.startswith("CONV_3D"):
         return "there is no binary 3-D convolution"
+    if op.kind == "BATCH_MATMUL" and op[1].data is not None:
+        return "each position has weights of its own"
     return "it is already an integer layer" if op[0].quantization else "its weights are computed as the model runs"
 
 

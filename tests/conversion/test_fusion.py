@@ -4,17 +4,22 @@ import larq as lq
 import numpy as np
 import pytest
 
+import bnnconv
 from bnnconv import ops
 from bnnconv.graph import read
 from networks import (
     as_if_trained,
+    assert_close,
     assert_equals_keras,
+    chained,
     clip,
     conv,
+    conv1d,
     convert_quietly,
     converted_kinds,
     dense,
     keras,
+    kinds,
     layers,
     network,
     norm,
@@ -85,6 +90,56 @@ def test_bits_pass_through_reshapes_that_split_and_join_channels():
 def test_a_batch_norm_that_differs_by_position_stays_after_its_flatten():
     model = network(IMAGE, conv(8), layers.Flatten(), norm(), dense(5))
     assert converted_kinds(model) == [CONV, "RESHAPE", THRESHOLD, CONV]
+
+
+@pytest.mark.parametrize(
+    ("shape", "steps"),
+    [
+        (IMAGE, lambda: [conv(40), norm(), layers.GlobalMaxPool2D(), dense(5)]),
+        (IMAGE, lambda: [conv(40), layers.GlobalMaxPool2D(keepdims=True), norm(), conv(5, 1)]),
+        ((20, 70), lambda: [conv1d(40), layers.GlobalMaxPool1D(), norm(), dense(5)]),
+        (IMAGE, lambda: [conv(40), norm(), layers.Cropping2D(((1, 0), (1, 2))), conv(5)]),
+        (IMAGE, lambda: [conv(40), norm(), lambda x: x[:, ::2, :, 0:40], conv(5)]),
+        (IMAGE, lambda: [conv(40), norm(), lambda x: tf.pad(x, [[0, 0], [1, 1], [2, 0], [0, 0]], "REFLECT"), conv(5)]),
+    ],
+)
+def test_only_bits_pass_through_global_pools_crops_and_mirrors(shape, steps):
+    model = network(shape, *steps())
+    flatbuffer = convert_quietly(model)
+    assert_equals_keras(model, flatbuffer)
+    first = next(op for op in read(flatbuffer).main.ops() if op.kind == CONV)
+    assert first.output.dtype == np.int32
+
+
+@pytest.mark.parametrize(
+    "between",
+    [lambda x: x[..., ::-1], lambda x: x[..., 3:], lambda x: x[:, 0], lambda x: tf.reduce_max(x, [1, 3])],
+    ids=["reversed", "fewer", "one_row", "other_axes"],
+)
+def test_a_selection_that_moves_channels_is_not_crossed(between):
+    assert THRESHOLD in converted_kinds(network(IMAGE, conv(40), between, norm(), dense(5)))
+
+
+def test_channels_first_is_transposed_only_at_its_ends():
+    """The oracle has its channels last, since TensorFlow runs the other layout on few CPUs."""
+
+    def build(data_format, axis):
+        def block(x):
+            return conv(32, padding="same", pad_values=1.0, data_format=data_format)(x)
+
+        steps = [block, layers.MaxPool2D(data_format=data_format), layers.BatchNormalization(axis, 0.0), block]
+        steps += [residual(block, clip, layers.BatchNormalization(axis, 0.0))]
+        steps += [lambda x: layers.concatenate([x, block(x)], axis), block]
+        x = keras.Input((8, 8, 8))
+        return keras.Model(x, chained(x, steps))
+
+    last, first = as_if_trained(build("channels_last", 3)), build("channels_first", 1)
+    first.set_weights(last.get_weights())
+    flatbuffer, x = convert_quietly(first), samples(last)
+    assert kinds(flatbuffer).count("TRANSPOSE") == 2
+    assert kinds(flatbuffer).count(POOL) == kinds(flatbuffer).count(SAT) == 1
+    y = bnnconv.Interpreter(flatbuffer).predict(x.transpose(0, 3, 1, 2))
+    assert_close(y.transpose(0, 2, 3, 1), last(x))
 
 
 def test_average_pooling_is_not_crossed():

@@ -132,6 +132,29 @@ def test_rounding_builds_no_bias_along_a_trunk():
     assert abs(np.mean(lossy - exact)) < 0.1 * np.std(lossy - exact)
 
 
+def improved(x):
+    """MeliusNet's block, which adds to the last channels only."""
+    return layers.concatenate([x[..., :-16], x[..., -16:] + norm()(conv(16, **ONES)(x))])
+
+
+@pytest.mark.parametrize(
+    "steps",
+    [
+        lambda: [improved],
+        lambda: [lambda x: x[:, 1:, ::2, ::-3]],
+        lambda: [lambda x: x - 0.3, layers.PReLU(shared_axes=[1, 2]), lambda x: x + 0.1],
+        lambda: [lambda x: x - 20, layers.LeakyReLU(0.1)],
+    ],
+    ids=["improvement", "slice", "prelu", "all_negative"],
+)
+def test_slices_and_leaky_activations_stay_int8(steps):
+    model = network((8, 8, 64), residual(conv(64, **ONES), norm()), *steps(), lambda x: [x, conv(4, 1)(x)])
+    flatbuffer, x = bnnconv.convert(model, calibration_data=samples(model, 32, seed=2)), samples(model)
+    assert set(float_ops(flatbuffer)) <= {ops.QUANTIZE, ops.DEQUANTIZE, ops.BCONV}
+    lossy, exact = bnnconv.Interpreter(flatbuffer).predict(x)[0], model(x)[0].numpy()
+    assert np.linalg.norm(lossy - exact) < 0.1 * np.linalg.norm(exact - exact.mean())
+
+
 def test_a_concatenating_trunk_keeps_small_channels_beside_large_ones():
     def grow(x):
         return layers.concatenate([x, conv(32, padding="same")(norm()(x))])

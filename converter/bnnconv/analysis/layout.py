@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from bnnconv.analysis.chain import variables
 from bnnconv.bits import Array
 from bnnconv.geometry import Window
 from bnnconv.graph import Op, Tensor, build
+from bnnconv.graph.evaluate import strided_slice
 from bnnconv.graph.schema import Padding
 
 RESHAPES = ("RESHAPE", "EXPAND_DIMS", "SQUEEZE")
@@ -20,12 +22,26 @@ SELECTIONS = dict.fromkeys(
 ) | {"SPLIT": 1}
 
 
+def sliced_channels(op: Op) -> Array | None:
+    """Return which of its input's channels a slice keeps."""
+    x = op[0]
+    if op.kind != "STRIDED_SLICE" or len(variables(op)) != 1 or len(x.shape) != len(op.output.shape) or not x.channels:
+        return None
+    numbered = np.broadcast_to(np.arange(x.channels), [size or 1 << 12 for size in x.shape])
+    kept = strided_slice(op, numbered, *(op[index].value for index in (1, 2, 3)))
+    return kept[(0,) * (kept.ndim - 1)] if kept is not None and kept.size else None
+
+
 def keeps_channels(op: Op) -> bool:
     """Whether a selection leaves each value in its channel."""
+    if (kept := sliced_channels(op)) is not None:
+        return np.array_equal(kept, np.arange(op[0].channels))
     if op.kind == "TRANSPOSE":
         return op[1].data is not None and op[1].value[-1] == len(op[1].value) - 1
+    if op.kind == "MIRROR_PAD":
+        return op[1].data is not None and not op[1].value[-1].any()
     same_count = op[0].channels == op.output.channels != 0
-    return same_count and op.kind in (*RESHAPES, "MAX_POOL_2D", "RESIZE_NEAREST_NEIGHBOR", "MIRROR_PAD")
+    return same_count and op.kind in (*RESHAPES, "MAX_POOL_2D", "RESIZE_NEAREST_NEIGHBOR")
 
 
 def only_adds_or_drops_unit_axes(op: Op) -> bool:

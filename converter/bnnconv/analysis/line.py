@@ -36,6 +36,9 @@ class Line:
         """Return the line of the concatenated channels."""
         return Line(*map(np.concatenate, zip(*(vars(line).values() for line in lines), strict=True)))
 
+    def __getitem__(self, channels: Array) -> "Line":
+        return Line(*(values[channels] for values in vars(self).values()))
+
     def __call__(self, x: ArrayLike) -> Array:
         return np.asarray(np.clip(np.asarray(x) * self.scale + self.offset, self.low, self.high))
 

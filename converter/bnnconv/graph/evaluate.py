@@ -60,7 +60,7 @@ def _integers(values: Array) -> list[int]:
     return [int(value) for value in np.ravel(values)]
 
 
-def _strided_slice(op: Op, x: Array, begin: Array, end: Array, strides: Array) -> Array | None:
+def strided_slice(op: Op, x: Array, begin: Array, end: Array, strides: Array) -> Array | None:
     if op.options.get("ellipsisMask") or op.options.get("newAxisMask") or op.options.get("offset"):
         return None
     index: list[int | slice] = []
@@ -87,7 +87,7 @@ _OTHERS: dict[str, Any] = {
     "RSQRT": lambda op, x: 1 / np.sqrt(x),
     "SQRT": lambda op, x: np.sqrt(x),
     "SQUARED_DIFFERENCE": lambda op, x, y: np.square(x - y),
-    "STRIDED_SLICE": _strided_slice,
+    "STRIDED_SLICE": strided_slice,
     "SUM": _reduction(np.sum),
     "TRANSPOSE": lambda op, x, order: x.transpose(_integers(order)),
 }

@@ -14,7 +14,9 @@ _CHANNEL_OPTIONS = ("channels", "output_channels", "groups")
 
 
 def check_limits(op: Op) -> None:
-    sizes = [(f"{y.name!r}'s channel count", y.channels, MAX_CHANNELS) for y in op.outputs]
+    sizes: list[tuple[str, float, int]] = [
+        (f"{y.name!r}'s channel count", y.channels, MAX_CHANNELS) for y in op.outputs
+    ]
     for key, value in op.options.items():
         if key.startswith(_WINDOW_OPTIONS + _CHANNEL_OPTIONS) and isinstance(value, int | float):
             sizes.append((key, abs(value), MAX_CHANNELS if key.startswith(_CHANNEL_OPTIONS) else MAX_WINDOW))

@@ -7,17 +7,19 @@ import numpy as np
 
 from bnnconv import ops
 from bnnconv.analysis import bconv, layout
+from bnnconv.analysis.chain import is_channelwise, per_channel, variables
 from bnnconv.analysis.line import Line, activation_line, line_before, line_of
 from bnnconv.analysis.linear import LINEAR, Linear
 from bnnconv.graph import Graph, Op, Tensor
 from bnnconv.int8 import writers
-from bnnconv.int8.encodings import Encoding, shortcut_of
-from bnnconv.int8.moves import MOVES, moved, same_op_on
+from bnnconv.int8.encodings import LEAKY, Encoding, shortcut_of
+from bnnconv.int8.moves import is_move, moved, same_op_on
 from bnnconv.int8.values import Int8Value
 from bnnconv.int8.writers import Target
 
 # An average over more taps is much smaller than its inputs, and would lose too much at their step.
 _MAX_AVERAGED_TAPS = 16
+_KEEP_INT8 = ("AVERAGE_POOL_2D", *LEAKY)
 
 
 def encode(x: Tensor, target: Target) -> Tensor | None:
@@ -34,13 +36,14 @@ class CalibratedFlow:
     def __init__(self, encodings: Mapping[Tensor, Encoding]) -> None:
         self.encodings = dict(encodings)
         self.encoded: dict[tuple[Tensor, int], Int8Value] = {}
+        self.tentative: list[Tensor] = []  # made for an op that may yet stay in float
 
     def __call__(self, graph: Graph) -> None:
         for op in graph.ops():
             if op.alive and op.outputs and op.output in self.encodings and (value := self._rewrite(graph, op)):
                 self.replace(graph, op.output, value)
-        for value in self.encoded.values():  # made for an op that then stayed in float
-            graph.release(value.tensor)
+        for tensor in self.tentative:
+            graph.release(tensor)
 
     def replace(self, graph: Graph, old: Tensor, value: Int8Value) -> None:
         new = value.to_float()
@@ -56,13 +59,15 @@ class CalibratedFlow:
             return None
         if shortcut_of(op):
             return self._addition(graph, op)
+        if op.kind in LEAKY and is_channelwise(op) and _has_int8_reader(op.output):
+            return self._leaky(op)
         if op.kind == "AVERAGE_POOL_2D" and np.prod(layout.pool_window(op).kernel) <= _MAX_AVERAGED_TAPS:
             x = Int8Value.behind(op[0])
             x = x if x and not x.line.is_bounded else self._encoded(graph, op[0])
             return x and same_op_on(op, x)
-        if op.kind in MOVES and (value := moved(op)):
+        if value := moved(op):
             return value
-        if op.kind in MOVES and _has_int8_reader(op.output):
+        if is_move(op) and _has_int8_reader(op.output):
             return self._move_after_encoding(graph, op)
         return None
 
@@ -74,6 +79,7 @@ class CalibratedFlow:
             if not (stored := encode(x, encoding.target)):
                 return None
             self.encoded[key] = Int8Value(stored, encoding.line)
+            self.tentative.append(stored)
             for op in list(x.consumers):  # a plain sign reads the narrower tensor for the same answer
                 if op.kind == ops.THRESHOLD and encoding.keeps_signs and not op["thresholds"].value.any():
                     graph.rewire(op, "input", self.encoded[key].to_float())
@@ -105,6 +111,22 @@ class CalibratedFlow:
         stored = writers.from_int8(x.tensor, found[0].after(x.line))
         return Int8Value(stored, found[1]) if stored else None
 
+    def _leaky(self, op: Op) -> Int8Value | None:
+        """Write the positive part, and add the negative part to it. One of the two is 0, so this rounds only once."""
+        if variables(op) != [op[0]] or not (x := Int8Value.behind(op[0])):
+            return None
+        encoding, channels = self.encodings[op.output], op.output.channels
+        slope = op.options["alpha"] if op.kind == "LEAKY_RELU" else per_channel(op[1])
+        positive = x.line.then(Line.of(channels, low=0))
+        negative = x.line.then(Line.of(channels, high=0)).then(Line.of(channels, np.asarray(slope)))
+        target = encoding.target
+        if not (first := writers.from_int8(x.tensor, target.after(positive))):
+            return None
+        self.tentative.append(first)
+        increment = replace(target, line=Line.of(channels, target.line.scale, target.line.offset % 1), shortcut=first)
+        stored = writers.from_int8(x.tensor, increment.after(negative))
+        return Int8Value(stored, encoding.line) if stored else None
+
     def _real_layer(self, graph: Graph, op: Op, layer: Linear) -> Int8Value | None:
         encoding = self.encodings[op.output]
         x = Int8Value.behind(layer.input)
@@ -132,6 +154,6 @@ def _has_int8_reader(tensor: Tensor) -> bool:
     return any(
         op.kind in (*LINEAR, *ops.CONVOLUTIONS, ops.THRESHOLD, "CONCATENATION")
         or shortcut_of(op)
-        or ((op.kind in (*MOVES, "AVERAGE_POOL_2D") or line_of(op)) and _has_int8_reader(op.output))
+        or ((is_move(op) or op.kind in _KEEP_INT8 or line_of(op)) and _has_int8_reader(op.output))
         for op in tensor.consumers
     )

@@ -15,6 +15,8 @@ from bnnconv.int8.observe import Range
 from bnnconv.int8.values import RAW
 from bnnconv.int8.writers import Target
 
+LEAKY = ("PRELU", "LEAKY_RELU")
+
 
 @dataclass(frozen=True)
 class Encoding:
@@ -66,6 +68,8 @@ def _encoding(tensors: list[Tensor], ranges: list[Range]) -> Encoding:
     readers = [op for tensor in tensors for op in tensor.consumers]
     lows, highs = zip(*(seen.expected() for seen in ranges), strict=True)
     low, high = np.min(lows, axis=0), np.max(highs, axis=0)
+    if any(tensor.made_by(*LEAKY) for tensor in tensors):  # each of its two parts is 0 half of the time
+        low, high = np.minimum(low, 0), np.maximum(high, 0)
     is_padded = any(_pads(op) for op in readers)
     if all(seen.is_nonnegative for seen in ranges):
         scale = _positive(high / 255)

@@ -21,6 +21,7 @@ from bnnconv.passes.merge_separable import merge_separable
 from bnnconv.passes.normalize_dense import normalize_dense
 from bnnconv.passes.shrink_weights import shrink_weights
 from bnnconv.passes.sink_reshapes import sink_reshapes
+from bnnconv.passes.sink_transposes import sink_transposes
 from bnnconv.passes.split_activations import split_activations
 from bnnconv.passes.split_transposed import split_transposed
 from bnnconv.passes.unfold_stems import unfold_stems
@@ -32,6 +33,7 @@ _SIMPLIFY: list[Pass] = [
     import_lce,
     fold_constants,
     drop_straight_through,
+    sink_transposes,
     split_activations,
     normalize_dense,
     split_transposed,

@@ -14,8 +14,10 @@ from bnnconv.analysis import bconv, layout
 from bnnconv.analysis.chain import Chain, is_channelwise
 from bnnconv.analysis.steps import find_step
 from bnnconv.bits import Array
+from bnnconv.geometry import Window
 from bnnconv.graph import Graph, Op, Tensor, build, constant
 from bnnconv.graph.evaluate import activation_of
+from bnnconv.graph.limits import MAX_WINDOW
 
 
 @dataclass(frozen=True)
@@ -116,14 +118,26 @@ def _gains(graph: Graph, x: Tensor) -> bool:
 
 
 def _through_pool(graph: Graph, pool: Op, compare: _Comparison) -> Tensor | None:
-    options = {"channels": pool.output.channels, **layout.pool_window(pool).to_options()}
+    return _pooled(compare, pool[0], layout.pool_window(pool), pool.output)
+
+
+def _through_global_pool(graph: Graph, pool: Op, compare: _Comparison) -> Tensor | None:
+    x, axes = pool[0], pool[1].data
+    if axes is None or len(x.shape) not in (3, 4) or set(np.ravel(axes) % len(x.shape)) != {1, len(x.shape) - 2}:
+        return None
+    height, width = (1, *x.shape[1:-1])[-2:]
+    if not height or not width or max(height, width) > MAX_WINDOW:
+        return None
+    pixel = x.like(shape=(x.shape[0], 1, 1, x.channels))
+    packed = _pooled(compare, layout.as_image(x), Window((height, width)), pixel)
+    return build.reshape(packed, build.packed_like(pool.output).shape)
+
+
+def _pooled(compare: _Comparison, x: Tensor, window: Window, y: Tensor) -> Tensor:
+    options = {"channels": y.channels, **window.to_options()}
     # A flipped comparison falls as its input rises, so the largest input gives the smallest bit.
     return build.custom(
-        ops.MAX_POOL,
-        build.packed_like(pool.output),
-        options,
-        input=compare.on(pool[0]),
-        minimum=build.mask(compare.flip),
+        ops.MAX_POOL, build.packed_like(y), options, input=compare.on(x), minimum=build.mask(compare.flip)
     )
 
 
@@ -140,10 +154,14 @@ def _through_reshape(graph: Graph, reshape: Op, compare: _Comparison) -> Tensor 
     return build.custom(ops.RESHAPE, build.packed_like(y), {"channels": x.channels}, input=packed, shape=shape)
 
 
-def _through_transpose(graph: Graph, op: Op, compare: _Comparison) -> Tensor | None:
-    return (
-        op.copy([compare.on(op[0]), op[1]], build.packed_like(op.output)).output if layout.keeps_channels(op) else None
-    )
+def _through_selection(graph: Graph, op: Op, compare: _Comparison) -> Tensor | None:
+    if not layout.keeps_channels(op):
+        return None
+    twin = op.copy([compare.on(op[0]), *op.inputs[1:]], build.packed_like(op.output))
+    if op.kind == "STRIDED_SLICE":  # its bounds count channels, not words
+        for mask in ("beginMask", "endMask"):
+            twin.options[mask] |= 1 << (len(op[0].shape) - 1)
+    return twin.output
 
 
 def _through_pad(graph: Graph, pad: Op, compare: _Comparison) -> Tensor | None:
@@ -170,7 +188,8 @@ def _through_concatenation(graph: Graph, op: Op, compare: _Comparison) -> Tensor
 _Rule = Callable[[Graph, Op, _Comparison], Tensor | None]
 _MOVES: dict[str, _Rule] = {
     "MAX_POOL_2D": _through_pool,
-    "TRANSPOSE": _through_transpose,
+    "REDUCE_MAX": _through_global_pool,
+    **dict.fromkeys(("TRANSPOSE", "STRIDED_SLICE", "MIRROR_PAD"), _through_selection),
     "CONCATENATION": _through_concatenation,
     **dict.fromkeys(layout.RESHAPES, _through_reshape),
     **dict.fromkeys(layout.PADS, _through_pad),
