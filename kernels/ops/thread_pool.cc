@@ -66,8 +66,10 @@ class Signal {
     --sleepers_;
   }
 
+  bool has_sleepers() const { return sleepers_ > 0; }
+
   void Notify() {
-    if (sleepers_ == 0) return;
+    if (!has_sleepers()) return;
     // A sleeper holds the lock from its last look at the condition until it waits.
     mutex_.lock();
     mutex_.unlock();
@@ -122,6 +124,7 @@ class ThreadPool::Workers {
   }
 
   bool lost_in_fork() const { return fork_count_ != ForkCount(); }
+  bool is_awake() const { return !started_.has_sleepers(); }
 
   void Run(const Loop& loop) {
     loop_ = loop;
@@ -177,6 +180,8 @@ ThreadPool::ThreadPool(int threads) : threads_(std::max(threads, 1)) {
 }
 
 ThreadPool::~ThreadPool() { ForgetWorkersLostInFork(); }
+
+bool ThreadPool::is_awake() const { return workers_ && workers_->is_awake(); }
 
 void ThreadPool::Run(const Loop& loop) {
   ForgetWorkersLostInFork();

@@ -21,6 +21,9 @@ class ThreadPool {
 
   int threads() const { return threads_; }
 
+  // Whether the workers are still looking for work, so that a loop would start without a system call. Only a hint.
+  bool is_awake() const;
+
   // Calls f(task, worker) for each task in [0, tasks), and returns when all are done. Allocates nothing.
   // Calls that overlap have different `worker`s in [0, threads()), so it can index scratch memory.
   template <class F>

@@ -9,16 +9,16 @@
 
 namespace bnnconv {
 
-// How many threads some cycles of work can keep busy for longer than it takes to wake them.
-inline int UsefulThreads(double cycles, int threads) {
-  constexpr double kCyclesPerThread = 25000;
-  return static_cast<int>(std::max(1.0, std::min<double>(cycles / kCyclesPerThread, threads)));
+// How many threads some cycles of work can keep busy for longer than it takes to set them going.
+inline int UsefulThreads(double cycles, int threads, bool are_awake = false) {
+  const double cycles_per_thread = are_awake ? 4000 : 25000;
+  return static_cast<int>(std::max(1.0, std::min<double>(cycles / cycles_per_thread, threads)));
 }
 
 // Calls f(first, end) on parts of [0, rows).
 template <class F>
 void ShareRows(ThreadPool& pool, int rows, double cycles_per_row, F&& f) {
-  const int parts = std::min(rows, UsefulThreads(rows * cycles_per_row, pool.threads()));
+  const int parts = std::min(rows, UsefulThreads(rows * cycles_per_row, pool.threads(), pool.is_awake()));
   pool.ParallelFor(parts, [&](int part, int /*worker*/) {
     f(static_cast<int>(int64_t{rows} * part / parts), static_cast<int>(int64_t{rows} * (part + 1) / parts));
   });
