@@ -30,7 +30,7 @@ namespace bnnconv::micro {
 
 const Isa* Avx2() {
   using namespace avx2;
-  static constexpr Costs kCosts = {4.5F, 6, 3, 14, 18, 1200, 4.5F, 800, 800};
+  static constexpr Costs kCosts = {4.5F, 6, 3, 13, 19, 900, 7, 2500, 800};
   static constexpr Isa kIsa = {"avx2",   kCosts,        kMaps,       Correct,        kPopcount,
                                kShuffle, kChannelTable, kPixelTable, &kRegisterTable};
   return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("popcnt") ? &kIsa : nullptr;

@@ -163,7 +163,7 @@ inline void LookUpInRegisters(const RegisterTableArgs& a) {
 }
 
 inline constexpr RegisterTableKernel kRegisterTable = {
-    5.5F, 16, 2, ChooseTables, CountOddSteps, SpreadWeights, LookUpInRegisters};
+    1.8F, 16, 2, ChooseTables, CountOddSteps, SpreadWeights, LookUpInRegisters};
 
 }  // namespace bnnconv::micro::avx2
 

@@ -207,8 +207,10 @@ class RegisterTableScheme : public Scheme {
 std::optional<Plan> PlanRegisterTable(const micro::Isa& isa, const Problem& problem) {
   const Filter& filter = problem.filter;
   if (filter.groups > 1 || filter.is_wide()) return std::nullopt;
-  constexpr int kTilePixels = 8 * kCouplesAtOnce;
-  const TileLimits limits = TileLimits::OfPixels(problem, kTilePixels, 2 * kCouplesAtOnce, kMaxLanes);
+  constexpr int kBandBytes = 32 << 10;
+  const int pixels =
+      std::clamp(kBandBytes / (4 * WordsFor(filter.group_channels)), 2 * kCouplesAtOnce, 8 * kCouplesAtOnce);
+  const TileLimits limits = TileLimits::OfPixels(problem, pixels, 2 * kCouplesAtOnce, kMaxLanes);
 
   const micro::RegisterTableKernel& kernel = *isa.register_table;
   const double steps = filter.taps * TapSteps(filter), tiles = limits.CountTiles(problem);
