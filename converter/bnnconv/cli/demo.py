@@ -1,0 +1,115 @@
+"""Convert a small trained model, and run it beside plain float TFLite."""
+
+from __future__ import annotations
+
+import argparse
+import statistics
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import bnnconv
+from bnnconv import demo
+from bnnconv.bits import Array
+from bnnconv.cli.console import ExitCode, progress, show, table
+from bnnconv.files import write_atomically
+from bnnconv.units import format_bytes, format_seconds
+
+_ENGINES = ("bnnconv", "float TFLite")
+_TIMING_ROUNDS, _RUNS_A_ROUND = 15, 20
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-o", "--output", type=Path, metavar="FILE", help="keep the converted .tflite file")
+
+
+def run(args: argparse.Namespace) -> int:
+    from bnnconv import frontend
+    from bnnconv.runtime import instruction_set
+
+    with np.load(demo.IMAGES) as sample:
+        images, labels = sample["images"].astype(np.float32) / 127.5 - 1, sample["labels"]
+    with progress("Loading and converting the model"):
+        model = frontend.load(demo.MODEL)
+        files = [bnnconv.convert(model), _plain_tflite(model)]
+    if args.output:
+        write_atomically(args.output, files[0])
+
+    expected = np.argmax(model.predict_on_batch(images), axis=-1)
+    interpreters = [bnnconv.Interpreter(file, num_threads=1) for file in files]
+    answers = [np.argmax(interpreter.predict(images), axis=-1) for interpreter in interpreters]
+    engines = {
+        name: {
+            "accuracy": float(np.mean(answer == labels)),
+            "agreement_with_keras": float(np.mean(answer == expected)),
+            "file_bytes": len(file),
+            "latency_seconds": latency,
+        }
+        for name, answer, file, latency in zip(_ENGINES, answers, files, _latencies(interpreters, images), strict=True)
+    }
+    results = {"images": len(images), "instruction_set": instruction_set(), "engines": engines, "flow": _flow(files[0])}
+    show(results, _summary(results), args.json)
+    return ExitCode.SUCCESS
+
+
+def _plain_tflite(model: Any) -> bytes:
+    """What TensorFlow's own converter makes of the model."""
+    from bnnconv import frontend
+    from bnnconv.graph import write
+
+    return write(frontend.import_model(model).model)
+
+
+def _latencies(interpreters: list[Any], images: Array) -> list[float]:
+    """Median seconds for one image. The engines take turns, so that a busy spell slows both."""
+    times: list[list[float]] = [[] for _ in interpreters]
+    for interpreter in interpreters:
+        interpreter.predict(images[:1])  # leaves it sized for one image, and holding it
+    for _ in range(_TIMING_ROUNDS):
+        for interpreter, seconds in zip(interpreters, times, strict=True):
+            for _ in range(_RUNS_A_ROUND):
+                start = time.perf_counter()
+                interpreter.invoke()
+                seconds.append(time.perf_counter() - start)
+    return [statistics.median(seconds) for seconds in times]
+
+
+def _flow(flatbuffer: bytes) -> list[dict[str, Any]]:
+    from bnnconv.graph import read
+
+    return [
+        {
+            "op": op.kind,
+            "inputs": [str(tensor.dtype) for tensor in op.inputs if tensor and tensor.data is None],
+            "output": str(op.output.dtype),
+            "shape": list(op.output.shape[1:]),
+        }
+        for op in read(flatbuffer).main.ops()
+        if any(tensor and tensor.data is None for tensor in op.inputs)
+    ]
+
+
+def _summary(results: dict[str, Any]) -> list[str]:
+    ours, plain = engines = [results["engines"][name] for name in _ENGINES]
+    flow = [
+        ["", step["op"], " + ".join(step["inputs"]), "->", step["output"], "x".join(map(str, step["shape"]))]
+        for step in results["flow"]
+    ]
+    figures = [
+        [f"On {results['images']} test images", *_ENGINES],
+        ["Accuracy", *(f"{engine['accuracy']:.1%}" for engine in engines)],
+        ["Agreement with Keras", *(f"{engine['agreement_with_keras']:.1%}" for engine in engines)],
+        ["File size", *(format_bytes(engine["file_bytes"]) for engine in engines)],
+        ["Latency, one thread", *(format_seconds(engine["latency_seconds"]) for engine in engines)],
+    ]
+    faster, smaller = (plain[key] / ours[key] for key in ("latency_seconds", "file_bytes"))
+    return [
+        "A binary residual network, trained on Fashion-MNIST with an int8 trunk. Its data flow:",
+        *table(flow, "<<><<<"),
+        "",
+        *table(figures, "<>>"),
+        "",
+        f"{faster:.1f}x faster and {smaller:.1f}x smaller. Instruction set: {results['instruction_set']}.",
+    ]

@@ -1,0 +1,40 @@
+"""Trains the demo's model, in about twenty minutes on one core: `python -m bnnconv.demo.recipe FOLDER`."""
+
+import argparse
+import io
+from pathlib import Path
+
+import numpy as np
+
+from bnnconv import demo
+from bnnconv._keras import keras
+from bnnconv.files import write_atomically
+from bnnconv.training import datasets, models, scheme
+from bnnconv.training.trainer import Trainer
+from bnnconv.training_settings import Settings
+
+SETTINGS = Settings(epochs=10, warm_up_epochs=8, augmentation="none", learning_rate=0.008)
+SAMPLE_SIZE = 500
+
+
+def build() -> keras.Model:
+    return models.residual_network("fashion", [[32, 32], [64, 64], [128, 128]], (28, 28, 1), 10, stem_stride=2)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="gets the demo's two files, the checkpoints and a report")
+    folder = parser.parse_args().folder
+
+    data = datasets.load("fashion-mnist")
+    trainer = Trainer(data, SETTINGS, folder / "checkpoints")
+    trainer.claim_folder(model="demo")
+    scheme.train(trainer, build, folder)
+    (folder / "model.keras").replace(folder / demo.MODEL.name)
+    sample = io.BytesIO()
+    np.savez_compressed(sample, images=data.test.images[:SAMPLE_SIZE], labels=data.test.labels[:SAMPLE_SIZE])
+    write_atomically(folder / demo.IMAGES.name, sample.getvalue())
+
+
+if __name__ == "__main__":
+    main()
