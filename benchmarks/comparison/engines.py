@@ -85,7 +85,7 @@ class LceProgram:
         """Run it, and return the number after each label."""
         flags = {"graph": file, "num_threads": threads, "num_runs": 3, "min_secs": f"{seconds:f}"}
         flags |= {"warmup_runs": 1, "warmup_min_secs": 0} | {k: str(on).lower() for k, on in vars(setting).items()}
-        command = [self.path.absolute(), *(f"--{name}={value}" for name, value in flags.items())]
+        command = [str(self.path.absolute()), *(f"--{name}={value}" for name, value in flags.items())]
         done = subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, check=False)
         found = [re.search(label + r"(\d[\d.e+]*)", done.stdout) for label in labels]
         if done.returncode or not all(found):

@@ -105,5 +105,5 @@ class _Network:
             content = bnnconv.convert(source, calibration_data=data)
         divergence = verify(source, content, self.input).divergence
         if divergence or isinstance(source, bytes):
-            return content, divergence and str(divergence)
+            return content, str(divergence) if divergence else None
         return content, check_against_keras(source, content, self.input, exactly=variant == "exact")

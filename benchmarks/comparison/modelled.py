@@ -52,7 +52,7 @@ def model(folder: Folder, entries: Sequence[Entry], variants: Sequence[str], boa
         rows = {}
         for variant in (variant for variant in folder.variants(entry, variants) if variant in OURS):
             fault = entry.faults.get(variant)
-            row = {"fault": fault} if fault else _remembered(folder, entry, variant, board)
+            row: dict[str, Any] = {"fault": fault} if fault else _remembered(folder, entry, variant, board)
             if row["fault"]:
                 results.faults.append(f"{folder.file(entry.name, variant).name} on {board.name}: {row['fault']}")
             elif "cycles" in row:
@@ -83,7 +83,7 @@ def _remembered(folder: Folder, entry: Entry, variant: str, board: Board) -> dic
             fault = check_against_reference(
                 file, lambda kept: _record(board, file, folder.input_file(entry.name), kept)
             )
-            options = "--board", board.name, "--delegate", board.library, "--windows", str(board.windows)
+            options = "--board", board.name, "--delegate", str(board.library), "--windows", str(board.windows)
             row = {} if fault else json.loads(_run(sys.executable, _TOOLS / "pi-cycles", *options, file))
         folder.remember(key, row := row | {"fault": fault})
     return dict(row)
@@ -92,7 +92,7 @@ def _remembered(folder: Folder, entry: Entry, variant: str, board: Board) -> dic
 def _record(board: Board, file: Path, input_file: Path, tensors: list[int]) -> dict[str, Array]:
     with tempfile.TemporaryDirectory() as scratch:
         saved = Path(scratch, "tensors.npz")
-        arguments = board.library.absolute(), file, input_file, saved, *map(str, tensors)
+        arguments = map(str, (board.library.absolute(), file, input_file, saved, *tensors))
         _run(_TOOLS / "pi-python", board.name, recording.__file__, *arguments)
         with np.load(saved) as arrays:
             return dict(arrays)

@@ -143,7 +143,9 @@ def _read_arrays(path: Path, inputs: Inputs, key: str | None) -> list[Array]:
             arrays = {"": stored}
         else:
             with stored:
-                arrays = {name: np.asarray(stored[name]) for name in ([key] if key in stored.files else stored.files)}
+                arrays = {
+                    name: np.asarray(stored[name]) for name in ([key] if key and key in stored.files else stored.files)
+                }
     except (ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise ValueError(f"{path} is corrupt, or holds something other than arrays of numbers ({error})") from error
     if key and key not in arrays:

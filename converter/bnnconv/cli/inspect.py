@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from bnnconv.inspection import describe, page
-    from bnnconv.runtime import Interpreter, stock
+    from bnnconv.runtime import Interpreter, stock  # type: ignore[attr-defined]
 
     if args.html:
         check_output(args.html, args.file)

@@ -155,6 +155,6 @@ def _real(tensor: Tensor, streams: Streams, shape: Sequence[int]) -> Streams:
 
 def _stored(tensor: Tensor, real: Array) -> Array:
     if (q := tensor.quantization) and tensor.dtype.kind != "f":
-        limits = np.iinfo(tensor.dtype)
+        limits = np.iinfo(tensor.dtype.name)
         real = np.clip(np.rint(real / q.scale[0]) + q.zero_point[0], limits.min, limits.max)
     return real.astype(tensor.dtype, copy=False)

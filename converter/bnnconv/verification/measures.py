@@ -56,7 +56,7 @@ def value_difference(expected: Streams, actual: Array) -> Difference:
     nearest = np.clip(actual, streams.min(axis=0), streams.max(axis=0))
     with np.errstate(invalid="ignore"):
         same = (actual == streams[0]) | (np.isnan(actual) & np.isnan(streams[0]))
-        excess = np.where(same, 0, np.nan_to_num(actual - nearest, nan=np.finfo(np.float32).max))
+        excess = np.where(same, 0, np.nan_to_num(actual - nearest, nan=float(np.finfo(np.float32).max)))
     squares = np.square(streams[0], dtype=np.float64).sum(where=np.isfinite(streams[0]))
     return Difference(0, 0, actual.size, float(squares), float(np.square(excess, dtype=np.float64).sum()))
 
@@ -83,7 +83,7 @@ def rescaled(stored: Array, real: Array) -> Array:
     # A ReLU or a clip may lie between the two, so one fit leaves out the extremes.
     fits = [np.clip(_fit(x, y, used), low, high) for used in (np.ones_like(y, bool), (low < y) & (y < high))]
     whole, inner = (np.square(fit - y).sum(axis=0) for fit in fits)
-    return np.where(whole <= inner, *fits).reshape(real.shape)
+    return np.where(whole <= inner, fits[0], fits[1]).reshape(real.shape)
 
 
 def _fit(x: Array, y: Array, used: Array) -> Array:
