@@ -1,4 +1,4 @@
-// Any node is refused with a message, or prepares, runs, and survives a resize.
+// Any node is refused with a message, or prepares, runs without allocating, and survives a resize.
 //
 // The input is: op, threads, kernel, axis and size of the resize, number of inputs; each input and then the output;
 // the options. tests/runtime/test_sanitizers.py writes valid nodes in this form to start from.
@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "kernels/ops/dispatch.h"
+#include "kernels/tflite/allocations_testing.h"
 #include "kernels/tflite/host_testing.h"
 #include "kernels/tflite/layers.h"
 
@@ -62,13 +63,18 @@ void ChooseKernel(size_t choice) {
   setenv("BNNCONV_KERNEL", kernels[choice % kernels.size()].kernel, 1);
 }
 
+void Run(Host& host) {
+  const size_t before = testing::allocations;
+  if (host.Invoke() && testing::allocations != before) std::abort();
+}
+
 bool PrepareAndRun(Host& host, const std::vector<int>& inputs, int output) {
   if (!host.Prepare()) {
     if (host.error().empty()) std::abort();
     return false;
   }
   const bool has_weights = inputs.size() > 1 && inputs[1] != kTfLiteOptionalTensor;
-  if (uint64_t{host.tensor(output).bytes} * (has_weights ? host.tensor(inputs[1]).bytes : 1) <= kMaxWork) host.Invoke();
+  if (uint64_t{host.tensor(output).bytes} * (has_weights ? host.tensor(inputs[1]).bytes : 1) <= kMaxWork) Run(host);
   return true;
 }
 
