@@ -71,6 +71,8 @@ class Interpreter(stock.Interpreter):  # type: ignore[misc]
     A file that cannot be run raises a ValueError. Further keyword arguments go to the stock interpreter.
     """
 
+    _threads_process: int | None = None  # the process in which the stock runtime's threads live
+
     def __init__(self, model: str | os.PathLike[str] | bytes, num_threads: int | None = None, **options: Any) -> None:
         if num_threads is not None and not (isinstance(num_threads, int | np.integer) and num_threads >= 1):
             raise ValueError(f"num_threads must be a whole number from 1 up, not {num_threads!r}")
@@ -79,10 +81,11 @@ class Interpreter(stock.Interpreter):  # type: ignore[misc]
         delegates = [self.delegate, *(options.pop("experimental_delegates", None) or [])]
         self._lock = threading.Lock()
         self._is_allocated = False
+        threads = int(num_threads or 1)
+        self._arguments = dict(model_content=content, num_threads=threads, experimental_delegates=delegates, **options)
         try:
             _check_has_graph(content)
-            threads = int(num_threads or 1)
-            super().__init__(model_content=content, num_threads=threads, experimental_delegates=delegates, **options)
+            self._open()
             _check_sizes(self.get_tensor_details())
             self._inputs: list[Details] = self.get_input_details()
             self._outputs: list[Details] = self.get_output_details()
@@ -94,6 +97,15 @@ class Interpreter(stock.Interpreter):  # type: ignore[misc]
                 self.allocate_tensors()
         except _REFUSALS as error:
             raise ValueError(f"{self._label} is corrupt or cannot be run: {_cause(error)}") from error
+
+    def __del__(self) -> None:
+        self._abandon_if_forked()
+        super().__del__()
+
+    def invoke(self) -> None:
+        if self._is_allocated and self._abandon_if_forked():
+            self._reopen()
+        super().invoke()
 
     def allocate_tensors(self) -> None:
         self._is_allocated = False
@@ -122,6 +134,26 @@ class Interpreter(stock.Interpreter):  # type: ignore[misc]
             _to_real(np.concatenate(parts), details) for details, *parts in zip(self._outputs, *runs, strict=True)
         ]
         return outputs[0] if len(outputs) == 1 else outputs
+
+    def _open(self) -> None:
+        super().__init__(**self._arguments)
+        self._threads_process = os.getpid() if self._arguments["num_threads"] > 1 else None
+
+    def _abandon_if_forked(self) -> bool:
+        """A child has none of the stock runtime's threads, and would hang waiting for them or crash joining them."""
+        if self._threads_process is None or self._threads_process == os.getpid():
+            return False
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(self._interpreter))
+        self._threads_process = None
+        return True
+
+    def _reopen(self) -> None:
+        inputs = {details["index"]: self.get_tensor(details["index"]) for details in self._inputs}
+        self._open()
+        self._is_allocated = False
+        self._resize([values.shape for values in inputs.values()])
+        for index, values in inputs.items():
+            self.set_tensor(index, values)
 
     def _names(self, tensors: list[Details], side: str) -> list[str]:
         """The signature keeps Keras's names, which other converters decorate on the tensors."""
@@ -217,8 +249,11 @@ def _check_sizes(tensors: list[Details]) -> None:
 
 def _cause(error: Exception) -> str:
     """Our own message, if it is among the lines that the interpreter adds as it gives up."""
-    ours = re.search(r"bnnconv: (.*?)\. ", str(error))
-    return ours[1] if ours else str(error).strip()
+    if ours := re.search(r"bnnconv: (.*?)\. ", str(error)):
+        return ours[1]
+    if unknown := re.search(r"unresolved custom op: (.*?)\.\s", str(error)):
+        return f"it has the custom op {unknown[1]!r}, which is not ours, or needs a newer bnnconv"
+    return str(error).strip()
 
 
 def _open_shape(details: Details) -> OpenShape:
