@@ -7,6 +7,7 @@ Needs Debian's g++ for each machine, and the `dev` extra.
 
 import argparse
 import os
+import platform
 import shutil
 import subprocess
 import sys
@@ -16,6 +17,11 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 COMPILERS = {"x86_64": "x86_64-linux-gnu-g++", "aarch64": "aarch64-linux-gnu-g++", "armv7l": "arm-linux-gnueabihf-g++"}
+_NOT_SOURCES = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "*.so", "bazel-*", "build", "dist", "runs")
+
+
+def compiler_for(machine: str) -> str:
+    return "g++" if machine == platform.machine() else COMPILERS[machine]
 
 
 def run_module(*arguments: str | Path, **environment: str) -> None:
@@ -24,17 +30,19 @@ def run_module(*arguments: str | Path, **environment: str) -> None:
 
 
 def build_dist(output: Path, machines: Sequence[str]) -> None:
-    if missing := [COMPILERS[machine] for machine in machines if not shutil.which(COMPILERS[machine])]:
+    if missing := [compiler for compiler in map(compiler_for, machines) if not shutil.which(compiler)]:
         raise SystemExit(f"build_dist: not installed: {', '.join(missing)}")
     output.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as folder:
-        run_module("build", "--no-isolation", "--sdist", "--outdir", folder, ROOT)
+        # setuptools writes into the tree that it packs, and reuses the list of files that it left there last time.
+        tree = shutil.copytree(ROOT, Path(folder, "tree"), ignore=_NOT_SOURCES)
+        run_module("build", "--no-isolation", "--sdist", "--outdir", folder, tree)
         sdist = shutil.copy(next(Path(folder).glob("*.tar.gz")), output)
         for machine in machines:
             work = Path(folder, machine)
             subprocess.run(["tar", "-xzf", sdist, f"--one-top-level={work}", "--strip-components=1"], check=True)
             # With libstdc++ inside, the wheel asks of a system only its C library.
-            linking = {"CXX": COMPILERS[machine], "LDFLAGS": "-static-libstdc++ -s"}
+            linking = {"CXX": compiler_for(machine), "LDFLAGS": "-static-libstdc++ -s"}
             run_module("build", "--no-isolation", "--wheel", work, **linking)
             # auditwheel reads the symbols that the library needs, and gives the oldest manylinux tag that has them.
             run_module("auditwheel", "repair", "--wheel-dir", output, *work.glob("dist/*.whl"))

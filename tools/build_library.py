@@ -44,6 +44,11 @@ def target_machine() -> str:
     return "armv7l" if machine.startswith("arm") else machine
 
 
+def _run(command: Sequence[str], purpose: str) -> None:
+    if subprocess.run(command, cwd=ROOT).returncode:
+        raise SystemExit(f"bnnconv: failed to {purpose}; the compiler's messages are above")
+
+
 def build(
     output: Path,
     compiler: Sequence[str] = (),
@@ -62,13 +67,13 @@ def build(
 
         def compile_source(source: str) -> str:
             target = f"{folder}/{source.replace('/', '.')}.o"
-            subprocess.run([*cache, *compiler, *flags, "-c", source, "-o", target], cwd=ROOT, check=True)
+            _run([*cache, *compiler, *flags, "-c", source, "-o", target], f"compile {source}")
             return target
 
         objects = list(pool.map(compile_source, [*sources(), program] if program else sources()))
         link = [*FLAGS["LINKOPTS"], *([] if program else SHARED_LIBRARY), *shlex.split(os.environ.get("LDFLAGS", ""))]
         linked = Path(folder, output.name)
-        subprocess.run([*compiler, *flags, *objects, *link, *link_flags, "-o", linked], cwd=ROOT, check=True)
+        _run([*compiler, *flags, *objects, *link, *link_flags, "-o", str(linked)], f"link {output.name}")
         return linked.replace(output)  # a process that has the old library loaded keeps it whole
 
 

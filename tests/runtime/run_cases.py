@@ -1,18 +1,19 @@
 """Run stored cases on every kernel of a library, and print the kernels and the mismatches as JSON.
 
-    python run_cases.py LIBRARY CASES.npz...
+    python run_cases.py [--library LIBRARY] CASES.tflite...
 
 It is a program so that it can run on an emulated Pi or under a sanitizer, with only NumPy and the stock runtime.
 """
 
+import argparse
 import ctypes
 import json
 import os
-import sys
+from pathlib import Path
 
 import numpy as np
 
-from bnnconv.runtime import stock
+from bnnconv.runtime import library_path, stock
 
 
 def kernels_of(library):
@@ -30,23 +31,26 @@ def run(interpreter, feeds):
     return [interpreter.get_tensor(details["index"]) for details in interpreter.get_output_details()]
 
 
-def main(library, *files):
+def main(library, files):
     kernels, mismatches, compared = kernels_of(library), [], 0
     for number, file in enumerate(files):
-        stored = dict(np.load(file))
+        stored = dict(np.load(file.with_suffix(".npz")))
         feeds = [value for name, value in stored.items() if name.startswith("feed")]
         for turn, (isa, kernel) in enumerate(kernels):
             os.environ.update(BNNCONV_ISA=isa, BNNCONV_KERNEL=kernel)
             threads = 1 + (number + turn) % 4
             delegates = [stock.load_delegate(library)]
-            model = stored["model"].tobytes()
+            model = file.read_bytes()
             interpreter = stock.Interpreter(model_content=model, experimental_delegates=delegates, num_threads=threads)
             for index, output in enumerate(run(interpreter, feeds)):
                 compared += 1
                 if not np.array_equal(output, stored[f"expected{index}"]):
-                    mismatches.append(f"{isa}/{kernel}, {threads} threads: {stored['names'][index]}")
+                    mismatches.append(f"{isa}/{kernel}, {threads} threads, {file.stem}: {stored['names'][index]}")
     print(json.dumps({"kernels": kernels, "compared": compared, "mismatches": mismatches}))
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--library", default=library_path())
+    parser.add_argument("files", nargs="+", type=Path)
+    main(**vars(parser.parse_args()))

@@ -6,18 +6,20 @@ from pathlib import Path
 
 import numpy as np
 
-from runtime.op_cases import batch_of_cases, model_of
+from runtime.op_cases import model_of
 
 RUN_CASES = Path(__file__).with_name("run_cases.py")
+# Written once by `store`, and never again: users keep their files, so these must run on every later release.
+FORMAT_1_FILES = sorted(Path(__file__).with_name("format_1").glob("*.tflite"))
 
 
-def store(seed, path):
-    cases = batch_of_cases(seed)
+def store(cases, path):
+    """Write a model that runs the cases side by side, and beside it an .npz with its inputs and outputs."""
     expected = [case.expected() for case in cases]
-    model = model_of(*(case.op(expected[i].shape, f"y{i}") for i, case in enumerate(cases)))
+    path.write_bytes(model_of(*(case.op(expected[i].shape, f"y{i}") for i, case in enumerate(cases))))
     arrays = {f"feed{i}": feed for i, feed in enumerate(feed for case in cases for feed in case.feeds)}
     arrays |= {f"expected{i}": output for i, output in enumerate(expected)}
-    np.savez(path, model=np.frombuffer(model, np.uint8), names=[f"seed {seed}, {case}" for case in cases], **arrays)
+    np.savez_compressed(path.with_suffix(".npz"), names=list(map(str, cases)), **arrays)
     return path
 
 
@@ -25,7 +27,8 @@ def check_report(printed, files, instruction_sets):
     report = json.loads(printed)
     assert not report["mismatches"], "\n".join(report["mismatches"])
     assert {isa for isa, _ in report["kernels"]} == instruction_sets
-    assert report["compared"] == sum(len(np.load(file)["names"]) for file in files) * len(report["kernels"])
+    cases = sum(len(np.load(file.with_suffix(".npz"))["names"]) for file in files)
+    assert report["compared"] == cases * len(report["kernels"]) > 0
 
 
 def host_instruction_sets():

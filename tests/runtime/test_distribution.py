@@ -3,7 +3,6 @@
 import platform
 import re
 import sys
-import zipfile
 
 import numpy as np
 import pytest
@@ -13,7 +12,6 @@ from bnnconv import demo, frontend
 from bnnconv.graph import write
 from build_dist import COMPILERS
 
-BOARDS = {"pi3": "aarch64", "pi4": "aarch64", "pi5": "aarch64", "pi-32bit": "armv7l"}
 BOOKWORM_GLIBC = (2, 36)
 
 PREDICT = """
@@ -35,21 +33,6 @@ except Exception as error:
 
 
 @pytest.fixture(scope="module")
-def dist(run, root, require_tool, tmp_path_factory):
-    """A function that returns the one file whose name ends as given."""
-    for compiler in COMPILERS.values():
-        require_tool(compiler)
-    folder = tmp_path_factory.mktemp("dist")
-    run(sys.executable, root / "tools/build_dist.py", "--output", folder)
-
-    def find(ending):
-        [path] = folder.glob(f"*{ending}")
-        return path
-
-    return find
-
-
-@pytest.fixture(scope="module")
 def files(tmp_path_factory):
     """A folder with the demo's model as a float file and converted, some images, and their scores on this machine."""
     folder, model = tmp_path_factory.mktemp("demo"), frontend.load(demo.MODEL)
@@ -68,19 +51,18 @@ def assert_same_predictions(scores, files):
 
 
 @pytest.mark.parametrize("machine", COMPILERS)
-def test_a_wheel_is_small_and_honest(run, root, dist, tmp_path, machine):
-    wheel = dist(f"{machine}.whl")
+def test_a_wheel_is_small_and_honest(run, root, dist_for, machine):
+    [wheel], site = dist_for(machine).glob(f"*_{machine}.whl"), dist_for(machine) / "site"
     assert wheel.stat().st_size < 2_000_000
     glibc = tuple(map(int, re.search(r"-py3-none-.*manylinux_(\d+)_(\d+)_", wheel.name).groups()))
-    zipfile.ZipFile(wheel).extractall(tmp_path)
     for name in ("bnnconv/py.typed", "bnnconv/bnnconv.h", "*.dist-info/licenses/LICENSE"):
-        assert list(tmp_path.glob(name)), name
+        assert list(site.glob(name)), name
 
-    metadata = next(tmp_path.glob("*.dist-info/METADATA")).read_text()
+    metadata = next(site.glob("*.dist-info/METADATA")).read_text()
     required = set(re.findall(r"^Requires-Dist: ([\w-]+)[^;\n]*$", metadata, re.M))
     assert required == {"tflite-runtime" if machine == "armv7l" else "ai-edge-litert", "numpy", "flatbuffers", "tqdm"}
 
-    [library] = tmp_path.glob("**/*.so*")
+    [library] = site.glob("**/*.so*")
     symbols = run("readelf", "--dyn-syms", "--wide", library)
     exported = set(re.findall(r"(?:GLOBAL|WEAK|UNIQUE) +\w+ +\d+ (\w+)", symbols))
     declared = re.findall(r"^BNNCONV_API .*?(\w+)\(", (root / "kernels/tflite/bnnconv.h").read_text(), re.M)
@@ -89,20 +71,19 @@ def test_a_wheel_is_small_and_honest(run, root, dist, tmp_path, machine):
     assert needed <= glibc <= BOOKWORM_GLIBC
 
 
-@pytest.mark.parametrize("board", BOARDS)
-def test_the_wheel_predicts_the_same_on_each_board(pi_python, dist, files, tmp_path, board):
-    zipfile.ZipFile(dist(f"{BOARDS[board]}.whl")).extractall(tmp_path)
+@pytest.mark.parametrize("board", ["pi3", "pi4", "pi5", "pi-32bit"])
+def test_the_wheel_predicts_the_same_on_each_board(pi_python, files, tmp_path, board):
     arguments = [files / "demo.tflite", files / "images.npy", tmp_path / "scores.npy"]
-    printed = pi_python(board, "-c", PREDICT, *arguments, packages=tmp_path)
-    assert printed.split() == ["neon", str(tmp_path / "bnnconv/libbnnconv.so")]
+    assert pi_python(board, "-c", PREDICT, *arguments).startswith("neon ")
     assert_same_predictions(tmp_path / "scores.npy", files)
 
 
 @pytest.mark.parametrize("source", ["wheel", "sdist", "git"])
-def test_a_new_environment_converts_and_runs(run, root, dist, files, tmp_path, source):
+def test_a_new_environment_converts_and_runs(run, root, dist_for, files, tmp_path, source):
     if source == "git" and not (root / ".git").exists():
         pytest.skip("this is not a git checkout")
-    requirement = {"wheel": dist(f"{platform.machine()}.whl"), "sdist": dist(".tar.gz"), "git": f"git+{root.as_uri()}"}
+    [wheel], [sdist] = map(dist_for(platform.machine()).glob, ["*.whl", "*.tar.gz"])
+    requirement = {"wheel": wheel, "sdist": sdist, "git": f"git+{root.as_uri()}"}
     run(sys.executable, "-m", "venv", "--without-pip", tmp_path / "venv")
     python, outside = tmp_path / "venv/bin/python", {"cwd": tmp_path, "PYTHONPATH": ""}
     run(sys.executable, "-m", "pip", "--python", python, "install", "--no-compile", requirement[source], **outside)

@@ -4,20 +4,16 @@ import sys
 
 import pytest
 
-from bnnconv.runtime import library_path
-from runtime.stored_cases import RUN_CASES, check_report, host_instruction_sets
+from runtime.stored_cases import FORMAT_1_FILES, RUN_CASES, check_report, host_instruction_sets
 
 
 def test_on_this_machine(run, root, case_files):
-    printed = run(sys.executable, RUN_CASES, library_path(), *case_files, PYTHONPATH=root / "converter")
-    check_report(printed, case_files, host_instruction_sets())
+    files = case_files + FORMAT_1_FILES
+    check_report(run(sys.executable, RUN_CASES, *files, PYTHONPATH=root / "converter"), files, host_instruction_sets())
 
 
 # Emulation is slow, so each board takes a part of the cases. Every board can run every kernel of its build.
-@pytest.mark.parametrize(
-    ("board", "machine", "part"),
-    [("pi3", "aarch64", slice(0, 4)), ("pi5", "aarch64", slice(4, 10)), ("pi-32bit", "armv7l", slice(10, 18))],
-)
-def test_on_an_emulated_pi(pi_python, library_for, case_files, board, machine, part):
-    printed = pi_python(board, RUN_CASES, library_for(machine), *case_files[part])
-    check_report(printed, case_files[part], {"portable", "neon"})
+@pytest.mark.parametrize(("board", "part"), [("pi3", slice(0, 3)), ("pi5", slice(3, 6)), ("pi-32bit", slice(6, 11))])
+def test_on_an_emulated_pi(pi_python, case_files, board, part):
+    files = case_files[part] + FORMAT_1_FILES
+    check_report(pi_python(board, RUN_CASES, *files), files, {"portable", "neon"})

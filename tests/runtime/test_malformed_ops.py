@@ -105,6 +105,9 @@ MALFORMED = {
         ops.MAX_POOL, np.int32, {"channels": 40}, input=BITS, minimum=BITS[0, 0, 0, :1]
     ),
     "BReshape": lambda: other(ops.RESHAPE, np.int32, {"channels": 40}, input=BITS, shape=np.int32([-1, 77])),
+    "BUnfold.*output_channels": lambda: other(
+        ops.UNFOLD, np.int8, {"channels": 2, "kernel_width": 3, "output_channels": 5}, input=BITS.astype(np.int8)
+    ),
     "BUnpack.*scale": lambda: other(ops.UNPACK, np.int8, {"channels": 40}, input=BITS),
     "BQuantize.*'offset' is missing": lambda: other(ops.QUANTIZE, np.int8, input=ONES, multiplier=ONES),
     "BDequantize.*must be int8": lambda: other(ops.DEQUANTIZE, np.float32, input=ONES, multiplier=ONES, offset=ONES),
@@ -133,6 +136,11 @@ def test_our_interpreter_gives_only_the_cause():
     with pytest.raises(ValueError) as raised:
         Interpreter(changed(channels=None))
     assert str(raised.value) == "the model is corrupt or cannot be run: BConv2d 'y': option 'channels' is missing"
+
+
+def test_an_op_from_a_later_release_is_named():
+    with pytest.raises(ValueError, match=r"custom op 'BConv3d'.*newer bnnconv"):
+        Interpreter(changed().replace(b"BConv2d", b"BConv3d"))
 
 
 @pytest.mark.parametrize(

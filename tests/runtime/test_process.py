@@ -89,19 +89,41 @@ def test_threads_follow_num_threads_and_end_with_the_interpreter(python, threads
     assert counts.split() == [str(threads - 1), "0"]
 
 
-# XNNPACK's own threads do not survive a fork, so it is left out.
+def test_our_threads_survive_a_fork(python):
+    status = python("""
+        import bnnconv, signal
+        no_xnnpack = stock.OpResolverType.BUILTIN_WITHOUT_DEFAULT_DELEGATES
+        options = {"experimental_op_resolver_type": no_xnnpack, "experimental_delegates": [bnnconv.load_delegate()]}
+        used, unused = (stock.Interpreter(model_content=model, num_threads=3, **options) for _ in range(2))
+        def is_right():
+            used.set_tensor(0, x)
+            used.invoke()
+            return (used.get_tensor(used.get_output_details()[0]["index"]) == y).all()
+        used.allocate_tensors(), unused.allocate_tensors(), is_right()
+        if os.fork() == 0:
+            signal.alarm(60)
+            same = is_right()
+            del used, unused
+            os._exit(0 if same else 1)
+        print(os.wait()[1], is_right())
+    """)
+    assert status.split() == ["0", "True"]
+
+
 def test_an_interpreter_works_after_a_fork(python):
     status = python("""
         import signal
-        no_xnnpack = stock.OpResolverType.BUILTIN_WITHOUT_DEFAULT_DELEGATES
-        used, unused = (Interpreter(model, 3, experimental_op_resolver_type=no_xnnpack) for _ in range(2))
-        used.predict(x)
+        predicting, invoking, unused = (Interpreter(model, 4) for _ in range(3))
+        for each in (predicting, invoking, unused):
+            each.predict(x.repeat(2, axis=0), batch_size=2)
         if os.fork() == 0:
             signal.alarm(60)
-            same = all((each.predict(x) == y).all() for each in (used, Interpreter(model, 3)))
-            del used, unused
+            invoking.invoke()
+            output = invoking.get_tensor(invoking.get_output_details()[0]["index"])
+            same = len(output) == 2 and (output == y).all() and (predicting.predict(x) == y).all()
+            del predicting, invoking, unused, each
             os._exit(0 if same else 1)
-        print(os.wait()[1], (used.predict(x) == y).all())
+        print(os.wait()[1], (predicting.predict(x) == y).all())
     """)
     assert status.split() == ["0", "True"]
 
@@ -123,10 +145,10 @@ def test_a_file_with_random_damage_runs_or_is_refused(python):
 
 
 # Of the stock runtimes, only the 32-bit Pi's exports the resolver's AddCustom, which a C++ program would call.
-def test_a_model_runs_through_the_registrations(python, pi_python, library_for):
-    code = f"""
-        import ctypes, itertools
-        ours = ctypes.CDLL("{library_for("armv7l")}")
+def test_a_model_runs_through_the_registrations(python, pi_python):
+    code = """
+        import bnnconv, ctypes, itertools
+        ours = ctypes.CDLL(bnnconv.library_path())
         ours.bnnconv_op_name.restype = ours.bnnconv_op_registration.restype = ctypes.c_void_p
         runtime = ctypes.CDLL(stock._interpreter_wrapper.__file__)
         add_custom = runtime._ZN6tflite17MutableOpResolver9AddCustomEPKcPK18TfLiteRegistrationi

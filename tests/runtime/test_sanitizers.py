@@ -20,9 +20,10 @@ from runtime import lce_cases
 from runtime.op_cases import batch_of_cases
 from runtime.stored_cases import RUN_CASES, check_report, host_instruction_sets
 
-# One set of objects serves the fuzzers and the library.
 CHECKED = ["-O1", "-gline-tables-only", "-Werror", "-fno-sanitize-recover=all"]
+# With ccache, one set of objects serves the fuzzers and the library.
 ASAN = [*CHECKED, "-fsanitize=address,undefined,fuzzer-no-link"]
+TSAN = [*CHECKED, "-fsanitize=thread"]
 KINDS = [*ops.INPUTS, *ops.LCE_OPS]  # in the order of kLayerKinds
 
 
@@ -31,7 +32,9 @@ def test_every_kernel_equals_the_reference(run, root, clang, case_files, tmp_pat
     runtime = run(clang, f"-print-file-name=libclang_rt.asan-{platform.machine()}.so").strip()
     environment = {"LD_PRELOAD": runtime, "ASAN_OPTIONS": "detect_leaks=0", "PYTHONPATH": root / "converter"}
     files = case_files[:8]
-    check_report(run(sys.executable, RUN_CASES, library, *files, **environment), files, host_instruction_sets())
+    check_report(
+        run(sys.executable, RUN_CASES, "--library", library, *files, **environment), files, host_instruction_sets()
+    )
 
 
 def options_seed(case):
@@ -73,8 +76,7 @@ def test_fuzzing_finds_nothing(run, clang, tmp_path, fuzzer, runs):
     assert int(re.search(r"new_units_added: +(\d+)", printed)[1]) > 0
 
 
-# Only the threads' own code is built for this, which is quick. Kernels share nothing but what the pool hands over.
-def test_the_thread_pool_has_no_races(run, root, clang, tmp_path):
-    sources = ["kernels/ops/thread_pool_test.cc", "kernels/ops/thread_pool.cc"]
-    run(clang, "-std=c++17", "-I.", *CHECKED, "-fsanitize=thread", *sources, "-o", tmp_path / "test", cwd=root)
-    run(tmp_path / "test", TSAN_OPTIONS="die_after_fork=0 halt_on_error=1")
+# The second runs every op on every kernel, several interpreters at once, and the child of a fork.
+@pytest.mark.parametrize("source", ["kernels/ops/thread_pool_test.cc", "kernels/tflite/registrations_test.cc"])
+def test_threads_have_no_races(run, clang, tmp_path, source):
+    run(build(tmp_path / "test", [clang], TSAN, source), "--fork", TSAN_OPTIONS="die_after_fork=0 halt_on_error=1")
