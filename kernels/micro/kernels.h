@@ -115,30 +115,30 @@ inline constexpr int kRunPlanes = 8;
 // The top two bits of this many words make one more run.
 inline constexpr int kWordsPerExtraRun = kRunBits / 2;
 
-// Lanes are outputs. A pass adds three runs to every pixel, with the tables of each.
+// Lanes are outputs. A pass adds three runs to the byte counts of each place, with the tables of each run.
 inline constexpr int kPassRuns = 3;
 
-enum class PassOutput : uint8_t {
-  kBytes,      // byte counts, for the next pass to resume
-  kFirstSums,  // sums = bias - parities - 4 * counts
-  kSums,       // sums -= 4 * counts
-};
-
+// If it slides, place x reads runs[x - 2], runs[x - 1] and runs[x], and the first two places get no meaningful counts.
+// If not, place x reads runs[x] of three planes. Both arrays have room for one place more.
 struct ChannelPass {
   const uint8_t* tables;
-  int run_tables;  // may be under five if the pass slides, starts afresh and leaves bytes
-  // If `slides`, pixel x reads runs[x], runs[x + 1] and runs[x + 2]. If not, it reads runs[x] from three planes.
-  bool slides;
+  int run_tables;  // may be under five if the pass slides and starts afresh
+  bool slides, resumes;
   const uint32_t* runs;
-  size_t plane;
-  int rows, columns;
-  size_t pitch;  // of `runs` and `parities`; `counts` and `sums` are dense [pixel][lane]
-  bool resumes;
-  PassOutput output;
-  uint8_t* counts;
-  int16_t* sums;
-  const int16_t* bias;
+  size_t plane, places;
+  uint8_t* counts;  // [place][lane]
+};
+
+// sums[row][column][lane] = bias[lane] - parities[place] - 4 * (the counts of all parts at that place)
+struct ChannelSums {
+  const uint8_t* counts;
+  int parts;
+  size_t part_bytes;
   const int16_t* parities;
+  int rows, columns;
+  size_t pitch;  // places from row to row
+  const int16_t* bias;
+  int16_t* sums;
 };
 
 struct ChannelTableKernel {
@@ -148,6 +148,7 @@ struct ChannelTableKernel {
   // Turns [run of the pass][plane][lanes / 2] into [run of the pass][table][entry][lanes / 2].
   void (*build)(const uint8_t* planes, int run_tables, uint8_t* tables);
   void (*look_up)(const ChannelPass&);
+  void (*sum)(const ChannelSums&);
 };
 
 // Lanes are pixels. An entry covers a patch of the image with its border, and a tap reads a window out of it.
@@ -155,7 +156,8 @@ inline constexpr int kPatchEntryBytes = 64;
 inline constexpr int kPatchWindowBytes = 32;
 inline constexpr int kPatchLanes = 2 * kPatchWindowBytes;
 
-// sums[output] = (start ? start : sums[output]) - 4 * counts, each of kPatchLanes.
+// sums[output] = (start ? start : sums[output]) - 4 * counts, each of kPatchLanes. The offsets and the runs have room
+// for one tap more.
 struct PixelPass {
   const uint8_t* tables;
   int run_tables;

@@ -18,18 +18,25 @@ BNNCONV_INLINE void AddWindows(const uint8_t* tables, uint32_t run, NibbleCounts
   BNNCONV_UNROLL for (int v = 0; v < kWindowVectors; ++v) counts[v].Add(sums[v]);
 }
 
+using PairCounts = NibbleCounts[2][kWindowVectors];
+
+// Counts every tap of two outputs.
 template <int kTables>
-void PixelPassOf(const PixelPass& arguments) {
+BNNCONV_INLINE void CountTaps(const PixelPass& pass, const uint32_t* runs, PairCounts& counts) {
+  for (int tap = 0; tap < pass.taps; ++tap, runs += 2) {
+    const uint8_t* tables = Opaque(pass.tables + pass.window_offsets[tap]);
+    AddWindows<kTables>(tables, runs[0], counts[0]);
+    AddWindows<kTables>(tables, runs[1], counts[1]);
+  }
+}
+
+template <void (*kCountTaps)(const PixelPass&, const uint32_t*, PairCounts&)>
+void PixelPassWith(const PixelPass& arguments) {
   const PixelPass pass = arguments;
-  const uint32_t* runs = pass.runs;
   int16_t* to = pass.sums;
   for (int output = 0; output < pass.outputs; output += 2) {
-    NibbleCounts counts[2][kWindowVectors] = {};
-    for (int tap = 0; tap < pass.taps; ++tap, runs += 2) {
-      const uint8_t* tables = Opaque(pass.tables + pass.window_offsets[tap]);
-      AddWindows<kTables>(tables, runs[0], counts[0]);
-      AddWindows<kTables>(tables, runs[1], counts[1]);
-    }
+    PairCounts counts = {};
+    kCountTaps(pass, pass.runs + output * pass.taps, counts);
     BNNCONV_UNROLL for (int o = 0; o < 2; ++o, to += kPatchLanes) {
       const int16_t* from = pass.start ? pass.start : to;
       U16 sums[4 * kWindowVectors];
@@ -43,8 +50,9 @@ void PixelPassOf(const PixelPass& arguments) {
 }
 
 inline void LookUpPixels(const PixelPass& pass) {
-  constexpr void (*kPasses[])(const PixelPass&) = {PixelPassOf<1>, PixelPassOf<2>, PixelPassOf<3>, PixelPassOf<4>,
-                                                   PixelPassOf<5>};
+  constexpr void (*kPasses[])(const PixelPass&) = {PixelPassWith<CountTaps<1>>, PixelPassWith<CountTaps<2>>,
+                                                   PixelPassWith<CountTaps<3>>, PixelPassWith<CountTaps<4>>,
+                                                   PixelPassWith<CountTaps<5>>};
   kPasses[pass.run_tables - 1](pass);
 }
 

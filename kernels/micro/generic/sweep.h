@@ -52,10 +52,26 @@ BNNCONV_INLINE void SweepPartialBlock(const Block& block, const MapRows& rows, i
   }
 }
 
+// All rows are read before any is written, so that the compiler can interleave them for a core that runs in order.
+template <int kRows, class Block>
+BNNCONV_INLINE void SweepTogether(const Block& block, const MapRows& rows, const uint8_t*& input,
+                                  const uint8_t*& shortcut, uint8_t*& output) {
+  constexpr int kOutputBytes = Block::kLanes * Block::kOutputBits / 8;
+  uint8_t results[kRows][kOutputBytes];
+  BNNCONV_UNROLL for (int i = 0; i < kRows; ++i, input += rows.input_stride, shortcut += rows.output_stride) {
+    block(input, shortcut, results[i]);
+  }
+  BNNCONV_UNROLL for (int i = 0; i < kRows; ++i, output += rows.output_stride) {
+    if constexpr (kOutputBytes < kVectorBytes) std::memcpy(output, results[i], kOutputBytes);
+    BNNCONV_UNROLL for (int v = 0; v < kOutputBytes / kVectorBytes; ++v) Store(Load<U8>(results[i], v), output, v);
+  }
+}
+
 template <class Block>
 void Sweep(const MapConstants& constants, const MapRows& arguments) {
   // Enough rows to pay for loading a block's constants, and few enough to stay in L1 for the next block.
   constexpr int kRowsAtOnce = 16;
+  constexpr int kTogether = kVectorRegisters / (std::max(Block::kInputBits, Block::kOutputBits) > 16 ? 16 : 8);
   const MapRows rows = arguments;  // a copy, which no store can alias
   const auto* input = static_cast<const uint8_t*>(rows.input);
   auto* output = static_cast<uint8_t*>(rows.output);
@@ -68,13 +84,13 @@ void Sweep(const MapConstants& constants, const MapRows& arguments) {
         SweepPartialBlock(block, rows, first_row, end_row, channel);
         break;
       }
-      size_t from = first_row * rows.input_stride + channel * Block::kInputBits / 8;
-      size_t to = first_row * rows.output_stride + channel * Block::kOutputBits / 8;
-      _Pragma("GCC unroll 2") for (int row = first_row; row < end_row; ++row) {
-        block(input + from, shortcut + to, output + to);
-        from += rows.input_stride;
-        to += rows.output_stride;
-      }
+      const size_t at = first_row * rows.output_stride + channel * Block::kOutputBits / 8;
+      const uint8_t* from = input + first_row * rows.input_stride + channel * Block::kInputBits / 8;
+      const uint8_t* beside = shortcut + at;
+      uint8_t* to = output + at;
+      int left = end_row - first_row;
+      for (; left >= kTogether; left -= kTogether) SweepTogether<kTogether>(block, rows, from, beside, to);
+      for (; left > 0; --left) SweepTogether<1>(block, rows, from, beside, to);
     }
   }
 }

@@ -20,6 +20,9 @@
 #include "kernels/micro/generic/counting.h"
 #include "kernels/micro/generic/maps.h"
 #include "kernels/micro/generic/pixel_table.h"
+#ifdef __aarch64__
+#include "kernels/micro/neon/in_order.h"
+#endif
 
 #ifdef BNNCONV_SWITCHED_TARGET
 #pragma GCC pop_options
@@ -28,35 +31,43 @@
 namespace bnnconv::micro {
 namespace {
 
-constexpr Costs kInOrderCosts = {16, 24, 9, 70, 75, 2400, 40, 3200, 800};
-constexpr Costs kCortexA72Costs = {8.7F, 14, 4, 25, 30, 2200, 15, 2900, 800};
-constexpr Costs kCortexA76Costs = {6.6F, 10, 3, 13, 15, 1100, 8, 1500, 800};
+constexpr Costs kCortexA53Costs = {17, 24, 9, 46, 74, 2600, 32, 3300, 450};
+constexpr Costs kCortexA72Costs = {8.7F, 14, 4, 21, 29, 2050, 17, 2700, 800};
+constexpr Costs kCortexA76Costs = {6.9F, 10, 3, 14, 18, 1700, 10, 2300, 800};
+
+Isa IsaWith(const Costs& costs, const Maps& maps) {
+  using namespace neon;
+  return {"neon", costs, maps, Correct, kPopcount, kShuffle, kChannelTable, kPixelTable};
+}
 
 #ifdef __aarch64__
 
 bool HasNeon() { return true; }
 
-// On a chip with two kinds of core this is the one that happens to ask, which affects only speed.
-const Costs& CostsOfThisCore() {
+// Arm's number for this core, or 0. Linux lets a program read the register. On a chip with two kinds of core this is
+// the one that happens to ask, which affects only speed.
+uint64_t CortexPart() {
+  uint64_t id = 0;
 #ifdef __linux__
-  if (getauxval(AT_HWCAP) & HWCAP_CPUID) {
-    uint64_t id = 0;
-    asm("mrs %0, midr_el1" : "=r"(id));
-    const uint64_t implementer = id >> 24 & 0xFF, part = id >> 4 & 0xFFF;
-    if (implementer == 'A' && (part == 0xD03 || part == 0xD04 || part == 0xD05)) return kInOrderCosts;  // A53, A35, A55
-    if (implementer == 'A' && (part == 0xD07 || part == 0xD08 || part == 0xD09)) return kCortexA72Costs;  // A57 to A73
-  }
+  if (getauxval(AT_HWCAP) & HWCAP_CPUID) asm volatile("mrs %0, midr_el1" : "=r"(id));
 #endif
-  return kCortexA76Costs;
+  return (id >> 24 & 0xFF) == 'A' ? id >> 4 & 0xFFF : 0;
 }
 
-Maps ExactMaps() { return neon::kMaps; }
+Isa IsaForThisCore() {
+  constexpr uint64_t kA53 = 0xD03, kA55 = 0xD05, kA57 = 0xD07, kA73 = 0xD09;  // with the A35 and the A72 between
+  const uint64_t part = CortexPart();
+  if (part >= kA57 && part <= kA73) return IsaWith(kCortexA72Costs, neon::kMaps);
+  if (part < kA53 || part > kA55) return IsaWith(kCortexA76Costs, neon::kMaps);
+  Isa isa = IsaWith(kCortexA53Costs, neon::kMaps);
+  isa.channel_table.look_up = neon::LookUpChannelsInOrder;
+  isa.pixel_table.look_up = neon::LookUpPixelsInOrder;
+  return isa;
+}
 
 #else
 
 bool HasNeon() { return getauxval(AT_HWCAP) & HWCAP_ARM_NEON; }
-
-const Costs& CostsOfThisCore() { return kInOrderCosts; }
 
 // On armv7, NEON takes subnormal floats for zero. It raises a flag when it does, and then scalar code starts over.
 template <Map Maps::* kMap>
@@ -70,14 +81,14 @@ void RedoIfFlushed(const MapConstants& constants, const MapRows& rows) {
   if (status & kFlushed) (Portable()->maps.*kMap)(constants, rows);
 }
 
-Maps ExactMaps() {
+Isa IsaForThisCore() {
   Maps maps = neon::kMaps;
   maps.threshold_float = RedoIfFlushed<&Maps::threshold_float>;
   maps.float_sums = RedoIfFlushed<&Maps::float_sums>;
   maps.rounded_sums = RedoIfFlushed<&Maps::rounded_sums>;
   maps.quantize = RedoIfFlushed<&Maps::quantize>;
   maps.dequantize = RedoIfFlushed<&Maps::dequantize>;
-  return maps;
+  return IsaWith(kCortexA72Costs, maps);
 }
 
 #endif
@@ -85,10 +96,8 @@ Maps ExactMaps() {
 }  // namespace
 
 const Isa* Neon() {
-  using namespace neon;
   if (!HasNeon()) return nullptr;
-  static const Isa kIsa = {"neon",    CostsOfThisCore(), ExactMaps(),   Correct,
-                           kPopcount, kShuffle,          kChannelTable, kPixelTable};
+  static const Isa kIsa = IsaForThisCore();
   return &kIsa;
 }
 

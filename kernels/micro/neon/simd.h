@@ -68,7 +68,11 @@ inline I32 Truncate(F32 v) { return vcvtq_s32_f32(v); }
 inline void TakeFourTimes(U8 bytes, U16* sums) {
   const U8 four = vdupq_n_u8(4);
   sums[0] = vmlsl_u8(sums[0], vget_low_u8(bytes), vget_low_u8(four));
-  sums[1] = vmlsl_u8(sums[1], vget_high_u8(bytes), vget_high_u8(four));
+#ifdef __aarch64__
+  sums[1] = vmlsl_high_u8(sums[1], bytes, four);
+#else
+  sums[1] = vmlsl_u8(sums[1], vget_high_u8(bytes), vget_low_u8(four));
+#endif
 }
 
 // Alternates the lanes of `a` and `b` in two vectors, within each 16 bytes.
@@ -86,7 +90,8 @@ inline U8 BitOfLane(I8 mask) {
 }
 
 inline void StoreFirstWord(uint8x8_t bits, U32 flip, uint8_t* to) {
-  vst1_lane_u32(reinterpret_cast<uint32_t*>(to), vreinterpret_u32_u8(bits) ^ vget_low_u32(flip), 0);
+  const uint32_t word = vget_lane_u32(vreinterpret_u32_u8(bits) ^ vget_low_u32(flip), 0);
+  std::memcpy(to, &word, sizeof word);
 }
 
 #ifdef __aarch64__

@@ -5,7 +5,6 @@
 // three wide slides: then only a column of the window is gathered, and three pixels share it.
 #include <algorithm>
 #include <cstring>
-#include <utility>
 #include <vector>
 
 #include "kernels/ops/conv/runs.h"
@@ -17,9 +16,9 @@ namespace {
 using micro::kPassRuns;
 using micro::kRunTables;
 using micro::kWordsPerExtraRun;
-using micro::PassOutput;
 
 constexpr int kHalfBits = 16;
+constexpr int kPixelsAtOnce = 64;  // whose sums the epilogue finds in L1
 
 // How a window is cut into runs, and those into passes.
 struct RunOrder {
@@ -39,6 +38,16 @@ struct RunOrder {
   // The last run may be short, so a sliding kernel takes it first, where a pass has least else to do.
   int FirstRun(int pass) const { return slides ? (pass + runs - 1) % runs : pass * kPassRuns; }
   int Tables(int pass) const { return pass == 0 ? first_tables : kRunTables; }
+
+  // Counts are bytes, so they come in parts, each of as many passes as cannot overflow. A short pass may be a sixth.
+  int Part(int pass) const {
+    constexpr int kPasses = micro::kRunsPerByte / kPassRuns;
+    const bool first_is_extra = kPassRuns * (first_tables + kPasses * kRunTables) <= 255 / 3;
+    return std::max(pass - first_is_extra, 0) / kPasses;
+  }
+
+  int lead() const { return shared - 1; }  // places before the first pixel's
+  int parts() const { return Part(passes - 1) + 1; }
   int planes() const { return slides ? runs : passes * kPassRuns; }
 
   bool slides;
@@ -59,60 +68,54 @@ class ChannelTableScheme : public Scheme {
     }
   }
 
-  void Reshape(const Problem& /*problem*/, const BandLayout& layout, int /*outputs*/, ScratchLayout& scratch) override {
+  void Reshape(const Problem& problem, const BandLayout& layout, int /*outputs*/, ScratchLayout& scratch) override {
     layout_ = layout;
+    // Across a whole row, the padding that ends it can also begin the next.
+    const bool joins_rows =
+        layout.tile_columns == problem.x.output && problem.x.pad_before > 0 && problem.x.pad_after > 0;
+    row_gap_ = order_.slides ? order_.lead() - joins_rows : 0;
     half_offsets_.resize(order_.halves);
     for (int half = 0; half < order_.halves; ++half) {
       half_offsets_[half] = layout.TapOffset(order_.Tap(half)) + order_.Channel(half) / 8;
     }
-    const int pixels = layout.tile_rows * layout.tile_columns;
-    const int64_t plane = Plane(layout.tile_rows, layout.tile_columns);
+    const int64_t plane = PlacesOf(layout.tile_rows, layout.tile_columns).plane;
+    scratch.Place(&sums_, std::max(kPixelsAtOnce, layout.tile_columns) * kernel_.lanes);
     scratch.Place(&tables_, kPassRuns * kRunTables * micro::kTableEntries * kernel_.lanes / 2);
-    scratch.Place(&counts_, pixels * kernel_.lanes);
-    scratch.Place(&sums_, pixels * kernel_.lanes);
+    scratch.Place(&counts_, plane * kernel_.lanes * order_.parts());
     scratch.Place(&runs_, plane * order_.planes());
     scratch.Place(&odd_groups_, plane);
     scratch.Place(&parities_, plane);
   }
 
   void Convolve(const Tile& tile, const uint8_t* band, void* scratch, const TileWriter& writer) const override {
-    micro::ChannelPass pass = {};
-    pass.tables = tables_.In(scratch);
-    pass.slides = order_.slides;
-    pass.plane = Plane(tile.rows, tile.columns);
-    pass.rows = tile.rows;
-    pass.columns = tile.columns;
-    pass.pitch = tile.columns + order_.shared - 1;
-    pass.counts = counts_.In(scratch);
-    pass.sums = sums_.In(scratch);
-    pass.parities = parities_.In(scratch);
-    GatherRuns(pass, band, scratch);
-
+    const Places places = PlacesOf(tile.rows, tile.columns);
+    GatherRuns(places, band, scratch);
     for (int output = tile.first_output; output < tile.end_output; output += kernel_.lanes) {
-      constexpr int kEntriesPerByte = 255 / 3;
       const uint8_t* planes = weights_.data() + BlockOffset(output);
-      pass.bias = &bias_[output];
-      PassOutput next_sums = PassOutput::kFirstSums;
-      for (int index = 0, entries = 0; index < order_.passes; ++index, planes += pass_bytes_) {
-        const bool is_last = index + 1 == order_.passes;
-        pass.run_tables = order_.Tables(index);
-        pass.runs = runs_.In(scratch) + order_.FirstRun(index) * pass.plane;
-        pass.resumes = entries > 0;
-        entries += kPassRuns * pass.run_tables;
-        pass.output = PassOutput::kBytes;
-        if (is_last || entries + kPassRuns * kRunTables > kEntriesPerByte) {
-          pass.output = std::exchange(next_sums, PassOutput::kSums);
-          entries = 0;
-        }
-        kernel_.build(planes, pass.run_tables, tables_.In(scratch));
-        if (!is_last) kernel_.look_up(pass);
+      for (int pass = 0; pass < order_.passes; ++pass, planes += pass_bytes_) {
+        const int part = order_.Part(pass);
+        kernel_.build(planes, order_.Tables(pass), tables_.In(scratch));
+        kernel_.look_up({tables_.In(scratch), order_.Tables(pass), order_.slides,
+                         pass > 0 && part == order_.Part(pass - 1),
+                         runs_.In(scratch) + order_.FirstRun(pass) * places.plane, places.plane, places.count,
+                         counts_.In(scratch) + part * places.plane * kernel_.lanes});
       }
-      Finish(pass, output, std::min(kernel_.lanes, tile.end_output - output), writer);
+      Finish(tile, places, output, scratch, writer);
     }
   }
 
  private:
-  size_t Plane(int rows, int columns) const { return RoundUp(rows * (columns + order_.shared - 1), 16); }
+  // A pass takes a tile as one long row.
+  struct Places {
+    int rows;
+    size_t pitch, count, plane;
+  };
+
+  Places PlacesOf(int rows, int columns) const {
+    const size_t pitch = columns + row_gap_, count = rows * pitch - row_gap_ + order_.lead();
+    return {rows, pitch, count, RoundUp(count + 1, 16)};
+  }
+
   size_t BlockOffset(int output) const { return pass_bytes_ * order_.passes * (output / kernel_.lanes); }
 
   // Packs one block's weights: all of them, or if the kernel slides one of its columns.
@@ -140,11 +143,12 @@ class ChannelTableScheme : public Scheme {
   }
 
   template <class Read>
-  void GatherPlane(const micro::ChannelPass& pass, const uint8_t* band, uint32_t* plane, Read read) const {
-    const size_t pitch = pass.pitch, step = static_cast<size_t>(layout_.x.output_step) * layout_.pixel_bytes;
-    for (int row = 0; row < pass.rows; ++row) {
+  void GatherPlane(const Places& places, const uint8_t* band, uint32_t* plane, Read read) const {
+    const size_t pitch = places.pitch, step = static_cast<size_t>(layout_.x.output_step) * layout_.pixel_bytes;
+    for (int row = 0; row < places.rows; ++row, plane += pitch) {
       const uint8_t* from = band + layout_.PixelOffset(row, 0);
-      _Pragma("GCC unroll 4") for (size_t i = 0; i < pitch; ++i) plane[row * pitch + i] = read(from + i * step);
+      const size_t count = row + 1 < places.rows ? pitch : places.count - row * pitch;
+      _Pragma("GCC unroll 4") for (size_t i = 0; i < count; ++i) plane[i] = read(from + i * step);
     }
   }
 
@@ -155,48 +159,43 @@ class ChannelTableScheme : public Scheme {
     return value;
   }
 
-  void GatherRuns(const micro::ChannelPass& pass, const uint8_t* band, void* scratch) const {
+  void GatherRuns(const Places& places, const uint8_t* band, void* scratch) const {
     uint32_t* const runs = runs_.In(scratch);
     for (int word = 0; word < order_.words; ++word) {
-      uint32_t* plane = runs + word * pass.plane;
+      uint32_t* plane = runs + word * places.plane;
       const int32_t low = half_offsets_[2 * word];
       if (2 * word + 1 == order_.halves) {
-        GatherPlane(pass, band + low, plane, [](const uint8_t* at) { return Read<uint16_t>(at); });
+        GatherPlane(places, band + low, plane, [](const uint8_t* at) { return Read<uint16_t>(at); });
       } else if (const int32_t gap = half_offsets_[2 * word + 1] - low; gap == 2) {
-        GatherPlane(pass, band + low, plane, [](const uint8_t* at) { return Read<uint32_t>(at); });
+        GatherPlane(places, band + low, plane, [](const uint8_t* at) { return Read<uint32_t>(at); });
       } else {
-        GatherPlane(pass, band + low, plane,
+        GatherPlane(places, band + low, plane,
                     [gap](const uint8_t* at) { return Read<uint16_t>(at) | Read<uint16_t>(at + gap) << kHalfBits; });
       }
     }
-    std::fill(runs + order_.runs * pass.plane, runs + order_.planes() * pass.plane, 0);
+    std::fill(runs + order_.runs * places.plane, runs + order_.planes() * places.plane, 0);
 
     uint32_t* const odd = odd_groups_.In(scratch);
-    kernel_.complete_runs(runs, order_.words, pass.plane, odd);
+    kernel_.complete_runs(runs, order_.words, places.plane, odd);
     int16_t* const parities = parities_.In(scratch);
-    const size_t places = pass.rows * pass.pitch;
+    const size_t count = places.count - order_.lead();
     if (order_.slides) {
-      for (size_t i = 0; i + 2 < places; ++i)
-        parities[i] = static_cast<int16_t>(2 * (odd[i] + odd[i + 1] + odd[i + 2]));
+      for (size_t i = 0; i < count; ++i) parities[i] = static_cast<int16_t>(2 * (odd[i] + odd[i + 1] + odd[i + 2]));
     } else {
-      for (size_t i = 0; i < places; ++i) parities[i] = static_cast<int16_t>(2 * odd[i]);
+      for (size_t i = 0; i < count; ++i) parities[i] = static_cast<int16_t>(2 * odd[i]);
     }
   }
 
-  // Runs the last pass a few rows at a time, so that the epilogue finds their sums in L1.
-  void Finish(micro::ChannelPass pass, int first_output, int outputs, const TileWriter& writer) const {
-    constexpr int kPixelsAtOnce = 64;
-    const int rows = pass.rows, step = std::max(1, kPixelsAtOnce / pass.columns);
+  void Finish(const Tile& tile, const Places& places, int first_output, void* scratch, const TileWriter& writer) const {
     const size_t lanes = kernel_.lanes;
-    for (int row = 0; row < rows; row += step) {
-      pass.rows = std::min(step, rows - row);
-      const int pixels = pass.rows * pass.columns;
-      kernel_.look_up(pass);
-      writer.Write<int16_t>(row * pass.columns, {pass.sums, lanes, pixels, first_output, outputs});
-      pass.runs += pass.rows * pass.pitch;
-      pass.parities += pass.rows * pass.pitch;
-      pass.counts += pixels * lanes;
-      if (pass.output == PassOutput::kSums) pass.sums += pixels * lanes;
+    const int outputs = std::min(kernel_.lanes, tile.end_output - first_output);
+    for (int row = 0, step = std::max(1, kPixelsAtOnce / tile.columns); row < tile.rows; row += step) {
+      const int rows = std::min(step, tile.rows - row);
+      const size_t place = row * places.pitch;
+      kernel_.sum({counts_.In(scratch) + (place + order_.lead()) * lanes, order_.parts(), places.plane * lanes,
+                   parities_.In(scratch) + place, rows, tile.columns, places.pitch, &bias_[first_output],
+                   sums_.In(scratch)});
+      writer.Write<int16_t>(row * tile.columns, {sums_.In(scratch), lanes, rows * tile.columns, first_output, outputs});
     }
   }
 
@@ -206,6 +205,7 @@ class ChannelTableScheme : public Scheme {
   AlignedBytes weights_;  // [block][pass][run of the pass][plane]
   std::vector<int16_t> bias_;
   BandLayout layout_;
+  int row_gap_ = 0;  // places between the pixels of two rows
   std::vector<int32_t> half_offsets_;
   ScratchArray<uint8_t> tables_, counts_;
   ScratchArray<int16_t> sums_, parities_;

@@ -53,7 +53,7 @@ class PixelTableScheme : public Scheme {
         filter_(problem.filter),
         passes_(DivideUp(filter_.group_channels, kRunBits)),
         outputs_(RoundUp(filter_.outputs, 8)),
-        weights_(static_cast<size_t>(passes_) * filter_.taps * outputs_),
+        weights_(static_cast<size_t>(passes_) * filter_.taps * outputs_ + 2),
         bias_(outputs_) {
     for (int output = 0; output < filter_.outputs; ++output) {
       int odd_groups = 0;
@@ -73,7 +73,7 @@ class PixelTableScheme : public Scheme {
   void Reshape(const Problem& problem, const BandLayout& layout, int outputs, ScratchLayout& scratch) override {
     layout_ = layout;
     patch_ = ChoosePatch(problem).value_or(patch_);
-    window_offsets_.resize(filter_.taps);
+    window_offsets_.resize(filter_.taps + 1);
     for (int tap = 0; tap < filter_.taps; ++tap) {
       window_offsets_[tap] = tap / problem.x.kernel * patch_.pitch + tap % problem.x.kernel;
     }
@@ -142,10 +142,10 @@ class PixelTableScheme : public Scheme {
       SpreadRuns(runs, kPatchEntryBytes, planes + pass * micro::kRunPlanes * kPatchEntryBytes);
     }
     std::fill_n(parities, kPatchLanes, 0);
-    for (const int32_t offset : window_offsets_) {
+    for (int tap = 0; tap < filter_.taps; ++tap) {
       for (int half = 0; half < 2; ++half) {
         int16_t* to = parities + half * kPatchWindowBytes;
-        const int16_t* from = odd_groups + half * kPatchEntryBytes + offset;
+        const int16_t* from = odd_groups + half * kPatchEntryBytes + window_offsets_[tap];
         for (int i = 0; i < kPatchWindowBytes; ++i) to[i] = static_cast<int16_t>(to[i] + 2 * from[i]);
       }
     }
