@@ -159,7 +159,7 @@ class ThreadPool::Workers {
         loop_.call(loop_.body, *task, worker);
       }
     }
-    if (held > 0 && (unfinished_ -= held) == 0) finished_.Notify();
+    if (held > 0 && unfinished_.fetch_sub(held) == held) finished_.Notify();
   }
 
   const int fork_count_ = ForkCount();
