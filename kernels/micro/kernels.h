@@ -118,14 +118,14 @@ inline constexpr int kWordsPerExtraRun = kRunBits / 2;
 // Lanes are outputs. A pass adds three runs to the byte counts of each place, with the tables of each run.
 inline constexpr int kPassRuns = 3;
 
-// If it slides, place x reads runs[x - 2], runs[x - 1] and runs[x], and the first two places get no meaningful counts.
-// If not, place x reads runs[x] of three planes. Both arrays have room for one place more.
+// Place x reads each plane of runs at x. If the pass slides, it reads the first plane at x - 2, x - 1 and x instead,
+// and the first two places get no meaningful counts. Runs and counts have room for one place more.
 struct ChannelPass {
   const uint8_t* tables;
   int run_tables;  // may be under five if the pass slides and starts afresh
   bool slides, resumes;
-  const uint32_t* runs;
-  size_t plane, places;
+  const uint32_t* runs[kPassRuns];
+  size_t places;
   uint8_t* counts;  // [place][lane]
 };
 
@@ -143,8 +143,9 @@ struct ChannelSums {
 
 struct ChannelTableKernel {
   int lanes;  // divides kMaxLanes
-  // After `words` planes of `plane` words, a multiple of 16, writes their extra runs. Counts each place's odd groups.
-  void (*complete_runs)(uint32_t* runs, int words, size_t plane, uint32_t* odd_groups);
+  // Plane i is at `runs + planes[i]`. From the first `words`, writes the extra runs that follow them, and counts each
+  // place's odd groups. Takes sixteen places at a time.
+  void (*complete_runs)(uint32_t* runs, const int32_t* planes, int words, size_t places, uint32_t* odd_groups);
   // Turns [run of the pass][plane][lanes / 2] into [run of the pass][table][entry][lanes / 2].
   void (*build)(const uint8_t* planes, int run_tables, uint8_t* tables);
   void (*look_up)(const ChannelPass&);

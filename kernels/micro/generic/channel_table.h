@@ -15,16 +15,16 @@ BNNCONV_INLINE U32 GroupParities(U32 run) {
   return (run ^ run >> 1 ^ run >> 2) & 0x01041041U;
 }
 
-inline void CompleteRuns(uint32_t* runs, int words, size_t plane, uint32_t* odd_groups) {
+inline void CompleteRuns(uint32_t* runs, const int32_t* planes, int words, size_t places, uint32_t* odd_groups) {
   constexpr int kPlaces = 16, kVectors = kPlaces / kLanesOf<U32>;
   for (int first = 0; first < words; first += kWordsPerExtraRun) {
     const int count = std::min(kWordsPerExtraRun, words - first);
-    uint32_t* extra_runs = runs + (words + first / kWordsPerExtraRun) * plane;
-    for (size_t at = 0; at < plane; at += kPlaces) {
+    uint32_t* extra_runs = runs + planes[words + first / kWordsPerExtraRun];
+    for (size_t at = 0; at < places; at += kPlaces) {
       U32 extra[kVectors] = {}, odd[kVectors] = {};
       for (int word = first + count - 1; word >= first; --word) {
         BNNCONV_UNROLL for (int v = 0; v < kVectors; ++v) {
-          const U32 run = Load<U32>(runs + word * plane + at, v);
+          const U32 run = Load<U32>(runs + planes[word] + at, v);
           extra[v] = (extra[v] << 2) + (run >> kRunBits);
           odd[v] += GroupParities(run);
         }
@@ -89,7 +89,7 @@ void SlidingPass(const ChannelPass& arguments) {
   const ChannelPass pass = arguments;
   uint8_t* counts = pass.counts;
   U8 first = {}, second = {}, next_first = {};
-  for (const uint32_t *word = pass.runs, *end = word + pass.places; word < end; word += 2) {
+  for (const uint32_t *word = pass.runs[0], *end = word + pass.places; word < end; word += 2) {
     const uint32_t words[] = {word[0], word[1]};
     BNNCONV_UNROLL for (int i = 0; i < 2; ++i, counts += kChannelLanes) {
       const Entries<kTables> entries(pass.tables, words[i]);
@@ -106,9 +106,7 @@ template <bool kResumes>
 void PlainPass(const ChannelPass& arguments) {
   const ChannelPass pass = arguments;
   for (size_t at = 0; at < pass.places; ++at) {
-    const auto sum = [&](int run) {
-      return Entries<kRunTables>(pass.tables, pass.runs[run * pass.plane + at]).Sum(run);
-    };
+    const auto sum = [&](int run) { return Entries<kRunTables>(pass.tables, pass.runs[run][at]).Sum(run); };
     CountRuns<kResumes>(sum(0), sum(1), sum(2), pass.counts + at * kChannelLanes);
   }
 }

@@ -30,7 +30,7 @@ namespace bnnconv::micro::neon {
 template <bool kResumes>
 void InOrderSlidingPass(const ChannelPass& pass) {
   static_assert(kChannelRunBytes == 5120);
-  const uint32_t* words = pass.runs;
+  const uint32_t* words = pass.runs[0];
   uint8_t* counts = pass.counts;
   size_t places = pass.places;
   U8 both = {}, high = {};

@@ -31,16 +31,17 @@
 namespace bnnconv::micro {
 namespace {
 
-constexpr Costs kCortexA53Costs = {17, 24, 9, 46, 74, 2600, 32, 3300, 450};
-constexpr Costs kCortexA72Costs = {8.7F, 14, 4, 21, 29, 2050, 17, 2700, 800};
-constexpr Costs kCortexA76Costs = {6.9F, 10, 3, 14, 18, 1700, 10, 2300, 800};
-
 Isa IsaWith(const Costs& costs, const Maps& maps) {
   using namespace neon;
   return {"neon", costs, maps, Correct, kPopcount, kShuffle, kChannelTable, kPixelTable};
 }
 
 #ifdef __aarch64__
+
+// Fitted to tools/pi-cycles.
+constexpr Costs kCortexA53Costs = {18.2F, 26, 9, 52, 80, 2600, 32, 3300, 450};
+constexpr Costs kCortexA72Costs = {9.2F, 14, 4.2F, 25, 33, 2050, 16.4F, 2700, 800};
+constexpr Costs kCortexA76Costs = {7.2F, 11, 2.7F, 16, 20, 1700, 9.2F, 2300, 800};
 
 bool HasNeon() { return true; }
 
@@ -67,6 +68,9 @@ Isa IsaForThisCore() {
 
 #else
 
+// Instructions, as there is no model of these cores.
+constexpr Costs kCosts = {19, 26, 14, 68, 92, 3400, 46, 4500, 450};
+
 bool HasNeon() { return getauxval(AT_HWCAP) & HWCAP_ARM_NEON; }
 
 // On armv7, NEON takes subnormal floats for zero. It raises a flag when it does, and then scalar code starts over.
@@ -88,7 +92,7 @@ Isa IsaForThisCore() {
   maps.rounded_sums = RedoIfFlushed<&Maps::rounded_sums>;
   maps.quantize = RedoIfFlushed<&Maps::quantize>;
   maps.dequantize = RedoIfFlushed<&Maps::dequantize>;
-  return IsaWith(kCortexA72Costs, maps);
+  return IsaWith(kCosts, maps);
 }
 
 #endif
