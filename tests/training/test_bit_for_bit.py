@@ -1,18 +1,18 @@
 """Each of our ops in the converted file equals its Keras layers bit for bit."""
 
-import runpy
-
 import numpy as np
 import pytest
 
 import bnnconv
+import zoo
 from bnnconv import ops
+from bnnconv._keras import tf
 from bnnconv.graph import Graph, Model, read, write
 from bnnconv.training import add_clipping, quantize_batch_norm, resnet18, vgg_small
 from bnnconv.training.network import Network
 from bnnconv.training.roles import Role, Roles
-from networks import convert_quietly
-from training_models import BLOCKS, batch_norm, binary, images, model_of, settle
+from networks import convert_quietly, kinds
+from training_models import BLOCKS, L, batch_norm, binary, images, model_of, residual, settle
 
 EXACT = (*ops.CONVOLUTIONS, ops.RESCALE)
 
@@ -46,7 +46,8 @@ def distances(model, graph, image):
         expected = tensors[value].numpy() / steps[value]
         for op, actual in results.items():
             if op not in found and actual.shape == expected.shape and np.abs(actual - expected).max() <= 1:
-                found[op] = np.abs(actual - expected).max()
+                copies = [other for other in results if np.array_equal(results[other], actual)]
+                found |= dict.fromkeys(copies, np.abs(actual - expected).max())
                 tensors[value] = actual.astype(np.float32) * steps[value]
                 break
     return {op: found.get(op, np.inf) for op in results}
@@ -79,6 +80,44 @@ def test_each_kind_of_block(name):
     )
 
 
+def dense_block(x):
+    return L.Concatenate()([x, binary()(batch_norm(x))])
+
+
+def improved(x):
+    """MeliusNet's block, which adds to the newest channels of a concatenation."""
+    return tf.concat([x[..., :-8], x[..., -8:] + binary()(batch_norm(x))], axis=-1)
+
+
+def widened(x):
+    shortcut = tf.pad(x[:, ::2, ::2], [[0, 0], [0, 0], [0, 0], [4, 4]])
+    return batch_norm(binary(16, strides=2)(x)) + shortcut
+
+
+BETWEEN_BLOCKS = {
+    "transition": (lambda x: L.Conv2D(8, 1)(L.ReLU()(L.MaxPool2D()(batch_norm(dense_block(x))))), 1),
+    "rectified average": (lambda x: L.AveragePooling2D(3, 1, "same")(L.ReLU()(L.MaxPool2D()(residual(x)))), 1),
+    "sliced channels": (lambda x: improved(dense_block(x)), 2),
+    "sliced and padded shortcut": (lambda x: widened(residual(x)), 2),
+    "upsampling": (lambda x: x + L.UpSampling2D()(residual(L.MaxPool2D()(x))), 1),
+}
+
+
+@pytest.mark.filterwarnings("error::bnnconv.ConversionWarning")
+@pytest.mark.parametrize("name", BETWEEN_BLOCKS)
+def test_what_stands_between_blocks(name):
+    body, convolutions = BETWEEN_BLOCKS[name]
+    assert_bit_for_bit(add_clipping(model_of(lambda x: dense_block(body(x)))), images(), convolutions + 1)
+
+
+def test_a_relu_after_the_addition_costs_no_pass():
+    model = add_clipping(model_of(lambda x: residual(L.ReLU()(x + batch_norm(binary()(batch_norm(x)))))))
+    quantized = quantize_batch_norm(model, images())
+    flatbuffer = convert_quietly(quantized)
+    assert ops.RESCALE not in kinds(flatbuffer)
+    np.testing.assert_array_equal(bnnconv.Interpreter(flatbuffer).predict(images()), quantized(images()))
+
+
 def test_wide_sums_with_no_clip():
     model = model_of(lambda x: x + batch_norm(binary(256)(x)), channels=256)
     assert ops.BCONV in assert_bit_for_bit(model, images(), 1)
@@ -86,16 +125,15 @@ def test_wide_sums_with_no_clip():
 
 def test_resnet18():
     data = images((32, 32, 3), count=4)
-    kinds = assert_bit_for_bit(add_clipping(settle(resnet18(width=0.5), data)), data, 16)
-    assert kinds.count(ops.BCONV_SAT) == 16
-    assert ops.RESCALE not in kinds, "a block took more than one pass"
+    found = assert_bit_for_bit(add_clipping(settle(resnet18(width=0.5), data)), data, 16)
+    assert found.count(ops.BCONV_SAT) == 16
+    assert ops.RESCALE not in found, "a block took more than one pass"
 
 
 @pytest.mark.parametrize(("name", "convolutions"), [("BinaryResNetE18", 16), ("BinaryDenseNet28", 23)])
-def test_zoo(shared, name, convolutions):
-    zoo = runpy.run_path(shared / "bench/zoo.py")
-    kinds = assert_bit_for_bit(add_clipping(zoo["build"](name)), zoo["images"](2), convolutions)
-    assert kinds.count(ops.BCONV_SAT) == convolutions
+def test_zoo(name, convolutions):
+    found = assert_bit_for_bit(add_clipping(zoo.build(name)), zoo.images(2), convolutions)
+    assert found.count(ops.BCONV_SAT) == convolutions
 
 
 def test_vgg_small_passes_only_bits():

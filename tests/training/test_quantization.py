@@ -133,9 +133,17 @@ def test_a_trunk_that_starts_at_the_input_in_a_nested_shared_block():
     assert (len(layers_of(result, Requantize)), len(layers_of(result, larq.layers.QuantConv2D))) == (3, 1)
 
 
-def test_a_layer_with_no_int8_form_is_named():
-    model = model_of(lambda x: residual(L.PReLU(name="slopes")(residual(x))))
-    with pytest.warns(ConversionWarning, match="float at slopes"):
+@pytest.mark.parametrize(
+    "layer",
+    [
+        lambda: L.PReLU(name="odd"),
+        lambda: L.Lambda(tf.abs, name="odd"),
+        lambda: L.UpSampling2D(interpolation="bilinear", name="odd"),
+    ],
+)
+def test_a_layer_with_no_int8_form_is_named(layer):
+    model = model_of(lambda x: residual(layer()(residual(x))))
+    with pytest.warns(ConversionWarning, match="float at odd"):
         quantized(model)
 
 

@@ -17,7 +17,7 @@ from bnnconv.analysis.linear import Linear
 from bnnconv.graph import Graph, Op, Tensor
 from bnnconv.int8 import writers
 from bnnconv.int8.moves import moved, same_op_on
-from bnnconv.int8.values import Int8Value
+from bnnconv.int8.values import RAW, Int8Value
 from bnnconv.int8.writers import Target
 
 
@@ -43,13 +43,18 @@ def _fuse_addition(graph: Graph, add: Op) -> None:
     for increment, other in ((add[0], add[1]), (add[1], add[0])):
         floored, bounds = line_before(increment, graph)
         floor, value = floored.made_by("FLOOR"), Int8Value.behind(other)
-        if floor and value and _is_whole_clamp(bounds) and _is_whole_clamp(value.line):
+        if floor and value and _is_whole_clamp(bounds) and _stays_int8(value.line):
             source, line = line_before(floor[0])
             shortcut = writers.from_int8(value.tensor, Target(value.line, exact=True))
             if shortcut and _fuse(graph, source, Target(line.then(bounds), shortcut=shortcut), add.output, activation):
                 return
             if shortcut:
                 graph.release(shortcut)
+
+
+def _stays_int8(line: Line) -> bool:
+    """Whether it is a whole clamp, but for channels that it sets to zero, as a pad's are."""
+    return _is_whole_clamp(replace(line, scale=np.where(line.scale == 0, 1, line.scale)))
 
 
 def _is_whole_clamp(line: Line) -> bool:
@@ -59,13 +64,14 @@ def _is_whole_clamp(line: Line) -> bool:
 
 def _fuse(graph: Graph, source: Tensor, target: Target, total: Tensor, activation: Line) -> bool:
     """Write `total`, which is `target` of `source` and then `activation`, as int8 if a later clip makes it one."""
-    for end, line in lines_after(graph, total):
-        if bounds := _int8_bounds(whole := activation.then(line)):
-            stored = _write(source, replace(target, low=bounds[0], high=bounds[1], exact=True))
-            if stored:
-                graph.replace(end, Int8Value(stored, whole.unbounded()).to_float())
-            return stored is not None
-    return False
+    lines = ((end, activation.then(line)) for end, line in lines_after(graph, total))
+    clipped = [(bounds, end, line) for end, line in lines if (bounds := _int8_bounds(line))]
+    if not clipped:
+        return False
+    (low, high), end, line = min(clipped, key=lambda found: found[0][1] - found[0][0])  # takes in a later ReLU
+    if stored := _write(graph, source, replace(target, low=low, high=high, exact=True)):
+        graph.replace(end, Int8Value(stored, line.unbounded()).to_float())
+    return stored is not None
 
 
 def _int8_bounds(line: Line) -> tuple[int, int] | None:
@@ -78,21 +84,36 @@ def _int8_bounds(line: Line) -> tuple[int, int] | None:
     return (int(low), int(high)) if is_int8 else None
 
 
-def _write(source: Tensor, target: Target) -> Tensor | None:
+def _write(graph: Graph, source: Tensor, target: Target) -> Tensor | None:
     op, stored = source.producer, None
     if op and bconv.gives_raw_sums(op):
         stored = writers.from_sums(op, target)
     elif value := Int8Value.behind(source):
         stored = writers.from_int8(value.tensor, target.after(value.line))
-    elif (layer := Linear.of(op)) and (value := Int8Value.behind(layer.input)):
+    elif (layer := Linear.of(op)) and (value := _unbounded_int8(layer.input)):
         stored = writers.from_layer(layer, value, target)
+        graph.release(value.tensor)
     return stored or writers.from_float(source, target)
+
+
+def _unbounded_int8(real: Tensor) -> Int8Value | None:
+    """The int8 behind `real`, with any pending ReLU applied, as a builtin must read it. The caller releases it."""
+    value = Int8Value.behind(real)
+    if not value or not value.line.is_bounded:
+        return value
+    line = value.line.unbounded()
+    if not line.scale.all():
+        return None
+    clamp = value.line.then(Line.of(real.channels, 1 / line.scale, -line.offset / line.scale))
+    target = Target(clamp, value.tensor.quantization or RAW, exact=True)
+    stored = writers.from_int8(value.tensor, target) if _is_whole_clamp(clamp) else None
+    return Int8Value(stored, line) if stored else None
 
 
 def _fuse_rounded_average(graph: Graph, pool: Op) -> None:
     """The int8 builtin rounds half away from zero. Use it where the ops after the pool do just that."""
     x = Int8Value.behind(pool[0])
-    if not x or x.line.is_bounded or x.line.offset.any() or not x.line.scale.all() or x.zero_point:
+    if not x or x.line.offset.any() or not x.line.scale.all() or x.zero_point:
         return
     window = pool_window(pool)
     taps = window.kernel[0] * window.kernel[1]
@@ -106,8 +127,9 @@ def _fuse_rounded_average(graph: Graph, pool: Op) -> None:
         results = chain(means * x.line.scale)
         step = results[-1] / 127
         if chain.ops and step.all() and np.array_equal(results, rounded * step):
-            value = replace(same_op_on(pool, x), line=Line.of(tensor.channels, step))
-            graph.replace(tensor, value.to_float())
+            if source := _unbounded_int8(pool[0]):
+                value = replace(same_op_on(pool, source), line=Line.of(tensor.channels, step))
+                graph.replace(tensor, value.to_float())
             return
         reached += [
             op.output for op in dict.fromkeys(tensor.consumers) if is_channelwise(op) and op.output not in reached

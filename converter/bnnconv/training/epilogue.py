@@ -48,7 +48,8 @@ def requantizer(line: Line, sums: Sums | None, step: float, round_down: bool, na
     else:
         # A channel that never varies has a huge slope. Flatten it about its mean, where all its values lie.
         slope = slope / np.maximum(1, np.abs(slope * sums.scale) / INT8_MAX)
-        fixed = fixed_point.fit(slope * sums.scale, height + slope * (sums.bias - line.centre), sums.largest)
+        largest = 129 if sums.largest == 128 else sums.largest  # the format for 128 is not exact at +128
+        fixed = fixed_point.fit(slope * sums.scale, height + slope * (sums.bias - line.centre), largest)
         # Keras multiplies in float32, which holds 24 bits: wide sums leave fewer of them to the multiplier.
         grain = 1 << (fixed_point.MAX_INPUT_SHIFT - fixed.input_shift)
         fixed = replace(fixed, multiplier=np.trunc(fixed.multiplier / grain) * grain)

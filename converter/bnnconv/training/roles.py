@@ -17,10 +17,6 @@ from bnnconv.training.network import Call, Value
 
 _layers = keras.layers
 _FILTERING = (_layers.Dense, _layers.Conv1D, _layers.Conv2D, _layers.DepthwiseConv2D)
-_SELECTING = (
-    *(_layers.MaxPool1D, _layers.MaxPool2D, _layers.ZeroPadding1D, _layers.ZeroPadding2D),
-    *(_layers.Cropping1D, _layers.Cropping2D),
-)
 _AVERAGING = (_layers.AveragePooling1D, _layers.AveragePooling2D)
 _BOUNDS = [(low, high) for low in (-math.inf, -SUM_LIMIT, 0) for high in (math.inf, SUM_LIMIT)]
 _PROBE_SIZE = 2048
@@ -33,7 +29,7 @@ class Role(enum.Enum):
     BATCH_NORM = enum.auto()
     SIGN = enum.auto()
     CLAMP = enum.auto()  # a ReLU, the clip or half of it, or a layer that changes nothing at inference
-    SELECT = enum.auto()  # keeps some of each channel's values, or pads with zeros
+    SELECT = enum.auto()  # fills each channel from one channel of its input, or with zeros: a max-pool, slice or pad
     RESHAPE = enum.auto()
     AVERAGE = enum.auto()
     ADD = enum.auto()
@@ -48,6 +44,7 @@ class Roles:
     def __init__(self) -> None:
         self._roles: dict[Call, Role] = {}
         self.bounds: dict[Call, tuple[float, float]] = {}  # of each CLAMP
+        self.sources: dict[Call, Array] = {}  # the input channel behind each output channel, of a probed SELECT
 
     def __getitem__(self, call: Call | None) -> Role:
         if call is None:
@@ -62,7 +59,7 @@ class Roles:
             return False
         role, layer = self[value.call], value.call.layer
         moves = role in (Role.CLAMP, Role.SELECT, Role.RESHAPE, Role.CONCATENATE)
-        if moves or isinstance(layer, _layers.Permute | _layers.UpSampling1D | _layers.UpSampling2D):
+        if moves or isinstance(layer, _layers.Permute):
             return all(self.holds_bits(source) for source in value.call.inputs)
         return role is Role.SIGN or (isinstance(layer, _FILTERING) and _binarises(layer.activation, value))
 
@@ -79,7 +76,7 @@ class Roles:
         if isinstance(layer, _layers.BatchNormalization):
             rank = call.inputs[0].shape.rank
             return Role.BATCH_NORM if [axis % rank for axis in layer.axis] == [rank - 1] else Role.OTHER
-        if isinstance(layer, _SELECTING):
+        if isinstance(layer, _layers.MaxPool1D | _layers.MaxPool2D):
             return Role.SELECT
         if isinstance(layer, _AVERAGING):
             return Role.AVERAGE
@@ -97,8 +94,7 @@ class Roles:
         return Role.REAL if is_plain and activation_bounds(layer) else Role.OTHER
 
     def _probed_role(self, call: Call) -> Role:
-        random = np.random.default_rng(0)
-        probes = {value: _probe(value, random) for value in call.inputs}
+        probes = _probes(call.inputs)
         try:
             result = np.asarray(call.apply(probes)[0])
         except (tf.errors.OpError, ValueError):  # the sizes chosen for open axes do not suit it
@@ -112,7 +108,12 @@ class Roles:
             if bounds := _clamp_bounds(inputs[0], result):
                 self.bounds[call] = bounds
                 return Role.CLAMP
-            return Role.RESHAPE if np.array_equal(result.ravel(), inputs[0].ravel()) else Role.OTHER
+            if np.array_equal(result.ravel(), inputs[0].ravel()):
+                return Role.RESHAPE
+            if (sources := _source_channels(call, inputs[0].shape)) is None:
+                return Role.OTHER
+            self.sources[call] = sources
+            return Role.SELECT
         if all(x.shape == result.shape for x in inputs) and np.allclose(result, sum(inputs), rtol=0, atol=1e-2):
             return Role.ADD
         if all(x.shape[:-1] == result.shape[:-1] for x in inputs) and np.array_equal(
@@ -152,13 +153,34 @@ def _clamp_bounds(given: Array, result: Array) -> tuple[float, float] | None:
     return next((bounds for bounds in _BOUNDS if np.array_equal(result, np.clip(given, *bounds))), None)
 
 
+def _source_channels(call: Call, shape: tuple[int, ...]) -> Array | None:
+    """Give every input element a value of its own, and see where they go. A channel of zeros counts as the first."""
+    count = math.prod(shape)
+    places = np.random.default_rng(0).permutation(count)
+    labels = np.empty(count)
+    labels[places] = np.arange(count) - count // 2 + 0.5  # no whole numbers, which a clamp's bounds could imitate
+    value = call.inputs[0]
+    result = np.asarray(call.apply({value: tf.constant(labels.reshape(shape), value.dtype)})[0], np.float64)
+    if result.ndim != len(shape) or not np.isin(result, np.append(labels, 0)).all():
+        return None
+    rows = result.reshape(-1, result.shape[-1])
+    channels = np.ma.masked_where(rows == 0, places[(np.floor(rows) + count // 2).astype(int)] % shape[-1])
+    first, last = channels.min(axis=0).filled(0), channels.max(axis=0).filled(0)
+    return np.asarray(first) if np.array_equal(first, last) else None
+
+
 def _binarises(function: Callable[[tf.Tensor], tf.Tensor], value: Value) -> bool:
-    return len(np.unique(function(_probe(value, np.random.default_rng(0))))) == 2
+    return len(np.unique(function(_probes([value])[value]))) == 2
 
 
-def _probe(value: Value, random: np.random.Generator) -> tf.Tensor:
-    """Small and large numbers of both signs in the shape of `value`, whose sums even half precision holds exactly."""
-    batch, *shape = value.shape.as_list() or [1]
-    shape = [size or _OPEN_AXIS for size in shape]
-    shape = [batch or -(-_PROBE_SIZE // math.prod(shape)), *shape]
-    return tf.constant(random.integers(-4, 5, shape) * random.choice([0.25, 1, 40], shape), value.dtype)
+def _probes(values: list[Value]) -> dict[Value, tf.Tensor]:
+    """Small and large numbers of both signs in the shape of each value, whose sums even half precision holds."""
+    random = np.random.default_rng(0)
+    shapes = [value.shape.as_list() or [1] for value in values]
+    samples = [[size or _OPEN_AXIS for size in shape[1:]] for shape in shapes]
+    batch = -(-_PROBE_SIZE // max(map(math.prod, samples), default=1))  # one for all, or they could not be joined
+    probes = {}
+    for value, shape, sample in zip(values, shapes, samples, strict=True):
+        size = [shape[0] or batch, *sample]
+        probes[value] = tf.constant(random.integers(-4, 5, size) * random.choice([0.25, 1, 40], size), value.dtype)
+    return probes

@@ -176,8 +176,9 @@ def _restore(state: tf.train.Checkpoint, folder: Path) -> list[dict[str, float]]
     """Load the checkpoint in `folder`, if there is one, and return Keras's logs of the periods that it covers."""
     state.history.assign("[]")
     try:
-        state.restore(tf.train.latest_checkpoint(folder)).expect_partial()
-    except (tf.errors.OpError, IndexError, RuntimeError, ValueError) as error:
+        if path := tf.train.latest_checkpoint(folder):
+            state.restore(path).expect_partial().assert_existing_objects_matched()
+    except (tf.errors.OpError, AssertionError, IndexError, RuntimeError, ValueError) as error:
         raise ValueError(f"the checkpoint in {folder} cannot be loaded; delete it to redo that stage") from error
     return list(json.loads(state.history.numpy()))
 

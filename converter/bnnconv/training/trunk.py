@@ -190,7 +190,8 @@ class Trunk:
             return None if step is None else np.full(value.shape[-1], step)
         if role is Role.CONCATENATE or self._keeps_steps(call):
             segments = [steps for source in call.inputs if (steps := self._steps(source)) is not None]
-            return np.concatenate(segments) if len(segments) == len(call.inputs) else None
+            if len(segments) == len(call.inputs):
+                return np.concatenate(segments)[self._roles.sources.get(call, slice(None))]
         return None
 
     def _one_step(self, value: Value) -> float | None:
