@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import bnnconv
-from bnnconv import ConversionError, ops
+from bnnconv import ConversionError, ops, reference
 from bnnconv.graph import read
 from networks import (
     FLOAT_LAYERS,
@@ -130,6 +130,23 @@ def test_rounding_builds_no_bias_along_a_trunk():
     x = samples(model, 16)
     lossy, exact = bnnconv.Interpreter(convert_quietly(model, calibration_data=x)).predict(x), model(x).numpy()
     assert abs(np.mean(lossy - exact)) < 0.1 * np.std(lossy - exact)
+
+
+def test_rounding_the_weights_adds_no_bias_after_a_relu():
+    model = network((8, 8, 256), layers.ReLU(), layers.Conv2D(16, 1))
+    x = samples(model, 16)
+    error = bnnconv.Interpreter(convert_quietly(model, calibration_data=x)).predict(x) - model(x).numpy()
+    assert (np.abs(error.mean(axis=(0, 1, 2))) < 0.2 * error.std(axis=(0, 1, 2))).all()
+
+
+def test_entering_a_trunk_flips_no_sign_though_it_ends_in_a_relu():
+    model = network((8, 8, 64), *(residual(conv(64, **ONES), norm()) for _ in "ab"), layers.ReLU())
+    x = samples(model, 16)
+    flatbuffer = bnnconv.convert(model, calibration_data=x)
+    entry = read(flatbuffer).main.ops()[0]
+    stored = reference.run(ops.QUANTIZE, [x, entry["multiplier"].value, entry["offset"].value], {}, np.int8)
+    np.testing.assert_array_equal(stored < 0, x < 0)
+    assert np.mean(bnnconv.Interpreter(flatbuffer).predict(x) == 0) > 0.3
 
 
 def improved(x):

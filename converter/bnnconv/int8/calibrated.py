@@ -12,8 +12,9 @@ from bnnconv.analysis.line import Line, activation_line, line_before, line_of
 from bnnconv.analysis.linear import LINEAR, Linear
 from bnnconv.graph import Graph, Op, Tensor
 from bnnconv.int8 import writers
-from bnnconv.int8.encodings import LEAKY, Encoding, shortcut_of
+from bnnconv.int8.encodings import LEAKY, Encoding, choose_encodings, shortcut_of
 from bnnconv.int8.moves import is_move, moved, same_op_on
+from bnnconv.int8.observe import Range
 from bnnconv.int8.values import Int8Value
 from bnnconv.int8.writers import Target
 
@@ -33,8 +34,9 @@ def encode(x: Tensor, target: Target) -> Tensor | None:
 class CalibratedFlow:
     """Rewrites each op in turn, so that it finds its inputs already in int8."""
 
-    def __init__(self, encodings: Mapping[Tensor, Encoding]) -> None:
-        self.encodings = dict(encodings)
+    def __init__(self, graph: Graph, ranges: Mapping[Tensor, Range]) -> None:
+        self.encodings = choose_encodings(graph, ranges)
+        self.means = {tensor: seen.mean for tensor, seen in ranges.items()}
         self.encoded: dict[tuple[Tensor, int], Int8Value] = {}
         self.tentative: list[Tensor] = []  # made for an op that may yet stay in float
 
@@ -47,7 +49,7 @@ class CalibratedFlow:
 
     def replace(self, graph: Graph, old: Tensor, value: Int8Value) -> None:
         new = value.to_float()
-        self.encodings[new] = self.encodings[old]
+        self.encodings[new], self.means[new] = self.encodings[old], self.means[old]
         graph.replace(old, new)
 
     def _rewrite(self, graph: Graph, op: Op) -> Int8Value | None:
@@ -90,9 +92,10 @@ class CalibratedFlow:
         encoding = self.encodings[op.output]
         target, line = encoding.target, encoding.line
         if shortcut := shortcut_of(op):
-            if not (stored := self._encoded(graph, shortcut, encoding)):
+            if not (stored := self._encoded(graph, shortcut)):
                 return None
-            target = replace(target, line=Line.of(len(line.scale), 1 / line.scale, 0.5), shortcut=stored.tensor)
+            rounding = 0.5 + (stored.line.offset - line.offset) / line.scale
+            target = replace(target, line=Line.of(len(line.scale), 1 / line.scale, rounding), shortcut=stored.tensor)
         low, high = np.clip(np.floor(encoding.target.line([bounds.low, bounds.high])), -128, 127)
         target = replace(target, low=int(low.min()), high=int(high.max()))
         return target, line.then(bounds).on_inputs(target.low, target.high)
@@ -129,10 +132,10 @@ class CalibratedFlow:
 
     def _real_layer(self, graph: Graph, op: Op, layer: Linear) -> Int8Value | None:
         encoding = self.encodings[op.output]
-        x = Int8Value.behind(layer.input)
-        stored = x and writers.from_layer(layer, x, encoding.target)
+        x, mean = Int8Value.behind(layer.input), self.means.get(layer.input)
+        stored = x and writers.from_layer(layer, x, encoding.target, mean)
         if not stored and (x := self._encoded(graph, layer.input)):
-            stored = writers.from_layer(layer, x, encoding.target)
+            stored = writers.from_layer(layer, x, encoding.target, mean)
         return Int8Value(stored, encoding.line) if stored else None
 
     def _move_after_encoding(self, graph: Graph, op: Op) -> Int8Value | None:

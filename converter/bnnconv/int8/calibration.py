@@ -12,7 +12,6 @@ from bnnconv.errors import ConversionError, ConversionWarning
 from bnnconv.graph import Model
 from bnnconv.int8 import ends
 from bnnconv.int8.calibrated import CalibratedFlow
-from bnnconv.int8.encodings import choose_encodings
 from bnnconv.int8.observe import observe, run
 from bnnconv.int8.samples import calibration_batches
 from bnnconv.passes.hoist_thresholds import hoist_thresholds
@@ -34,7 +33,7 @@ def calibrate(model: Model, data: Any, input_type: str, output_type: str) -> Non
     batches = calibration_batches(data, {name: x.shape for name, x in zip(names, graph.inputs, strict=True)})
     before = _outputs(model, batches)
     ranges = observe(model, batches)
-    flow, output_encodings = CalibratedFlow(choose_encodings(graph, ranges)), ends.output_encodings(graph, ranges)
+    flow, output_encodings = CalibratedFlow(graph, ranges), ends.output_encodings(graph, ranges)
     if input_type != "float32":
         ends.quantize_inputs(graph, input_type, ranges, flow)
     passes.run(graph, [flow, hoist_thresholds])

@@ -42,7 +42,7 @@ class Encoding:
 
 
 def shortcut_of(op: Op) -> Tensor | None:
-    """Return the input that an op adds to its result, which must therefore be encoded as its output is."""
+    """Return the input that an op adds to its result, which must therefore have the steps of its output."""
     if op.kind in ops.CONVOLUTIONS:
         return op.get("shortcut")
     adds_tensors = op.kind == "ADD" and all(x and x.data is None and x.shape == op.output.shape for x in op.inputs)
@@ -60,11 +60,12 @@ def choose_encodings(graph: Graph, ranges: Mapping[Tensor, Range]) -> dict[Tenso
     encodings: dict[Tensor, Encoding] = {}
     for tensor, group in groups.items():
         if tensor is group[0]:
-            encodings |= dict.fromkeys(group, _encoding(group, [ranges[member] for member in group]))
+            encodings |= zip(group, _encodings(group, [ranges[member] for member in group]), strict=True)
     return encodings
 
 
-def _encoding(tensors: list[Tensor], ranges: list[Range]) -> Encoding:
+def _encodings(tensors: list[Tensor], ranges: list[Range]) -> list[Encoding]:
+    """The tensors of a trunk share their steps. Their offsets differ by less than one."""
     readers = [op for tensor in tensors for op in tensor.consumers]
     lows, highs = zip(*(seen.expected() for seen in ranges), strict=True)
     low, high = np.min(lows, axis=0), np.max(highs, axis=0)
@@ -73,16 +74,18 @@ def _encoding(tensors: list[Tensor], ranges: list[Range]) -> Encoding:
     is_padded = any(_pads(op) for op in readers)
     if all(seen.is_nonnegative for seen in ranges):
         scale = _positive(high / 255)
-        return Encoding(scale, 128 * scale, Quantization.of(1.0, -128) if is_padded else RAW)
+        return [Encoding(scale, 128 * scale, Quantization.of(1.0, -128) if is_padded else RAW)] * len(tensors)
     thresholds = [op["thresholds"].value for op in readers if op.kind == ops.THRESHOLD]
     has_zeros = any(seen.is_nonnegative for seen in ranges)
     if is_padded or has_zeros or any(not values.any() for values in thresholds):
         scale, offset = _positive(np.maximum(-low, high) / 127), np.zeros(len(low))
     else:
         scale, offset = _positive(np.maximum(high - low, np.abs(high) / 256) / 254), (low + high) / 2
-    if thresholds and not has_zeros and not is_padded:
-        offset = _aligned(scale, offset, min(thresholds, key=np.count_nonzero))
-    return Encoding(scale, offset)
+    plain = Encoding(scale, offset)
+    if not thresholds:
+        return [plain] * len(tensors)
+    aligned = Encoding(scale, _aligned(scale, offset, min(thresholds, key=np.count_nonzero)))
+    return [plain if seen.is_nonnegative else aligned for seen in ranges]  # a ReLU's zeros stay exact
 
 
 def _aligned(scale: Array, offset: Array, thresholds: Array) -> Array:

@@ -38,12 +38,16 @@ class Range:
         return Range(low, high, self.total + other.total, self.squares + other.squares, self.count + other.count)
 
     @property
+    def mean(self) -> Array:
+        return self.total / self.count
+
+    @property
     def is_nonnegative(self) -> bool:
         return bool((self.low >= 0).all())
 
     def expected(self) -> tuple[Array, Array]:
         """Return bounds for each channel that data like the calibration's will seldom cross."""
-        mean = self.total / self.count
+        mean = self.mean
         spread = _SIGMAS * np.sqrt(np.maximum(self.squares / self.count - mean**2, 0))
         low, high = np.minimum(self.low, mean - spread), np.maximum(self.high, mean + spread)
         if self.count < _ENOUGH_VALUES:

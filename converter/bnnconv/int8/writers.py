@@ -70,8 +70,8 @@ def from_float(x: Tensor, target: Target) -> Tensor | None:
     return _clamped(stored, line)
 
 
-def from_layer(layer: Linear, x: Int8Value, target: Target) -> Tensor | None:
-    """Build a real-valued layer as a per-channel int8 builtin."""
+def from_layer(layer: Linear, x: Int8Value, target: Target, mean: Array | None = None) -> Tensor | None:
+    """Build a real-valued layer as a per-channel int8 builtin. At the `mean` input, rounding the weights costs nothing."""
     if target.shortcut or x.line.is_bounded or (layer.window.pads and not x.pads_with_zero()):
         return None
     if layer.activation and layer.activation.name not in BOUNDS:
@@ -86,6 +86,10 @@ def from_layer(layer: Linear, x: Int8Value, target: Target) -> Tensor | None:
     zero_point = int(target.quantization.zero_point[0])
     # The builtin rounds to nearest, so half a step less rounds down.
     bias = (line.offset + line.scale * layer.response(x.line.unbounded()(x.zero_point)) - 0.5 - zero_point) / scale
+    if mean is not None:
+        steps = np.where(x.line.scale, x.line.scale, 1)
+        lost = replace(layer, weights=weights / scale[:, None, None, None] - stored)
+        bias = bias + lost.response(np.clip((mean - x.line.offset) / steps, -128, 127) - x.zero_point)
     if (target.exact and not lossless) or scale.max() > _LARGEST_WEIGHT_SCALE or np.abs(bias).max() >= 2**31:
         return None
     is_relu = zero_point > -128 and (np.floor(line.low) == zero_point).all()
