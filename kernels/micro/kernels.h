@@ -193,7 +193,7 @@ struct Costs {
   int table_tile_pixels;  // how many pixels should share one set of channel tables
 };
 
-// In x86.h.
+// In half_count.h and x86.h.
 struct HalfCountKernel;
 struct RegisterTableKernel;
 

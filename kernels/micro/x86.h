@@ -1,48 +1,11 @@
-// The contracts of the two schemes that only x86 has. Both count half of the bits that differ, as the tables of
-// kernels.h do: with p() the parity, popcount(x ^ w) = 2 * e + p(x) - p(w), and the parities are added up apart.
+// The contract of the scheme that only AVX2 has. It counts half of the bits that differ, as the tables of kernels.h do:
+// with p() the parity, popcount(x ^ w) = 2 * e + p(x) - p(w), and the parities are added up apart.
 #ifndef KERNELS_MICRO_X86_H_
 #define KERNELS_MICRO_X86_H_
 
 #include "kernels/micro/kernels.h"
 
 namespace bnnconv::micro {
-
-// ---- Half counts. ----
-//
-// For groups of two bits, e is one bit: x ^ w of the first if the parities agree, and otherwise p(w). So two words
-// take four instructions, where XOR, count and add take six.
-
-// Offsets in bytes: from the pixel to the first of two words and to the XOR of both, and from the block to weights.
-struct WordPair {
-  int32_t first, parity, weights;
-};
-
-struct HalfCountPixel {
-  int32_t offset;  // in bytes, of its words
-  int16_t row;     // of its sums
-  int16_t odd_groups;
-};
-
-// Writes `bias - 2 * odd_groups - 4 * (sum of e)` for one block of outputs, and may fill the whole block.
-struct HalfCountArgs {
-  const uint8_t* words;  // as `interleave` leaves them
-  HalfCountPixel* list;
-  int pixels;
-  bool counts_odd_groups;  // if not, they are there from an earlier block
-  const WordPair* pairs;
-  int pair_count;
-  const uint8_t* weights;  // a pair's are [first word, then XOR of both][kMaxLanes]
-  int outputs;
-  const int16_t* bias;
-  int16_t* sums;  // [row][kMaxLanes]
-};
-
-struct HalfCountKernel {
-  float pair_cycles, block_cycles;  // one pixel, one block
-  // Follows each word with its XOR with the next, of which there must be one.
-  void (*interleave)(const uint32_t* words, size_t count, uint32_t* interleaved);
-  void (*count)(const HalfCountArgs&);
-};
 
 // ---- Tables in registers. ----
 //

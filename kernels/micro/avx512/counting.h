@@ -3,7 +3,7 @@
 #define KERNELS_MICRO_AVX512_COUNTING_H_
 
 #include "kernels/micro/avx512/common.h"
-#include "kernels/micro/x86.h"
+#include "kernels/micro/half_count.h"
 
 namespace bnnconv::micro::avx512 {
 
@@ -18,8 +18,9 @@ BNNCONV_INLINE __m512i Broadcast(const uint8_t* from) {
   return _mm512_set1_epi32(word);
 }
 
+template <bool kStarts = false>
 BNNCONV_INLINE void AddCount(__m512i bits, __m512i& counts) {
-  counts = _mm512_add_epi32(counts, _mm512_popcnt_epi32(bits));
+  counts = kStarts ? _mm512_popcnt_epi32(bits) : _mm512_add_epi32(counts, _mm512_popcnt_epi32(bits));
   asm volatile("" : "+v"(counts));  // or GCC copies every count to another register, each time round the loop
 }
 
@@ -62,36 +63,40 @@ struct PopcountTile {
 
 template <bool kCountsOddGroups>
 struct HalfCountTile {
+  template <bool kStarts, int kPixels, int kVectors>
+  static BNNCONV_INLINE void AddPair(WordPair at, const uint8_t* block, const uint8_t* const* inputs, int* odd_groups,
+                                     __m512i (&counts)[kPixels][kVectors]) {
+    constexpr int kHalfOfDifferences = 0x35;  // of a, b and c: not b where a is set, and elsewhere not c
+    const auto* weights = reinterpret_cast<const uint32_t*>(block + at.weights);
+    __m512i w[kVectors], w_parity[kVectors];
+    BNNCONV_UNROLL for (int v = 0; v < kVectors; ++v) {
+      w[v] = _mm512_loadu_si512(weights + v * kWordLanes);
+      w_parity[v] = _mm512_loadu_si512(weights + kMaxLanes + v * kWordLanes);
+    }
+    BNNCONV_UNROLL for (int p = 0; p < kPixels; ++p) {
+      const __m512i x = Broadcast(inputs[p] + at.first), x_parity = Broadcast(inputs[p] + at.parity);
+      BNNCONV_UNROLL for (int v = 0; v < kVectors; ++v) {
+        AddCount<kStarts>(_mm512_ternarylogic_epi32(x ^ w[v], x_parity, w_parity[v], kHalfOfDifferences), counts[p][v]);
+      }
+      // The scalar units are idle. A second load is cheaper than moving the word between them and the vectors.
+      const auto* parity = reinterpret_cast<const volatile uint32_t*>(inputs[p] + at.parity);
+      if (kCountsOddGroups) odd_groups[p] += __builtin_popcount(*parity);
+    }
+  }
+
   template <int kPixels, int kVectors>
   static BNNCONV_INLINE void Run(const HalfCountArgs& a, int pixel) {
-    constexpr int kHalfOfDifferences = 0xB2;  // of a, b and c: a if b equals c, and otherwise c
     const uint8_t* inputs[kPixels];
     int odd_groups[kPixels];
-    __m512i counts[kPixels][kVectors];
     BNNCONV_UNROLL for (int p = 0; p < kPixels; ++p) {
       inputs[p] = a.words + a.list[pixel + p].offset;
       odd_groups[p] = kCountsOddGroups ? 0 : a.list[pixel + p].odd_groups;
-      BNNCONV_UNROLL for (int v = 0; v < kVectors; ++v) counts[p][v] = _mm512_setzero_si512();
     }
-    const WordPair* pair = a.pairs;
-    do {
-      const WordPair at = *pair;
-      const auto* weights = reinterpret_cast<const uint32_t*>(a.weights + at.weights);
-      __m512i w[kVectors], w_parity[kVectors];
-      BNNCONV_UNROLL for (int v = 0; v < kVectors; ++v) {
-        w[v] = _mm512_loadu_si512(weights + v * kWordLanes);
-        w_parity[v] = _mm512_loadu_si512(weights + kMaxLanes + v * kWordLanes);
-      }
-      BNNCONV_UNROLL for (int p = 0; p < kPixels; ++p) {
-        const __m512i x = Broadcast(inputs[p] + at.first), x_parity = Broadcast(inputs[p] + at.parity);
-        BNNCONV_UNROLL for (int v = 0; v < kVectors; ++v) {
-          AddCount(_mm512_ternarylogic_epi32(x ^ w[v], x_parity, w_parity[v], kHalfOfDifferences), counts[p][v]);
-        }
-        // The scalar units are idle. A second load is cheaper than moving the word between them and the vectors.
-        if (kCountsOddGroups)
-          odd_groups[p] += __builtin_popcount(*reinterpret_cast<const volatile uint32_t*>(inputs[p] + at.parity));
-      }
-    } while (++pair != a.pairs + a.pair_count);
+    __m512i counts[kPixels][kVectors];
+    AddPair<true>(*a.pairs, a.weights, inputs, odd_groups, counts);
+    for (const WordPair* pair = a.pairs + 1; pair != a.pairs + a.pair_count; ++pair) {
+      AddPair<false>(*pair, a.weights, inputs, odd_groups, counts);
+    }
     BNNCONV_UNROLL for (int p = 0; p < kPixels; ++p) {
       if (kCountsOddGroups) a.list[pixel + p].odd_groups = static_cast<int16_t>(odd_groups[p]);
       const __m512i odd = _mm512_set1_epi16(static_cast<int16_t>(2 * odd_groups[p]));
@@ -138,7 +143,7 @@ inline void InterleaveParities(const uint32_t* __restrict words, size_t count, u
 }
 
 inline constexpr PopcountKernel kPopcount = {sizeof(uint32_t), kPopcountLanes, Popcount};
-inline constexpr HalfCountKernel kHalfCount = {8.5F, 8, InterleaveParities, CountHalves};
+inline constexpr HalfCountKernel kHalfCount = {kMaxLanes, 1, 8.5F, 8, InterleaveParities, CountHalves};
 
 }  // namespace bnnconv::micro::avx512
 

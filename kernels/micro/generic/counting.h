@@ -97,10 +97,10 @@ class ShuffleTile {
     starts_ = false;
   }
 
+  U8 counts_[kPixels] = {};
   const CountArgs& a_;
   int16_t* sums_;
   const uint8_t* inputs_[kPixels];
-  U8 counts_[kPixels] = {};
   bool starts_ = true;
 };
 

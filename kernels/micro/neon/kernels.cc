@@ -1,6 +1,8 @@
 // Kernels for NEON, and what they cost on each core.
 #include "kernels/micro/kernels.h"
 
+#include "kernels/micro/half_count.h"
+
 // A 32-bit build also runs without NEON. Clang cannot switch it on for one file, so there it takes -mfpu=neon.
 #if defined(__aarch64__) || defined(__ARM_NEON) || (defined(__arm__) && defined(__ARM_FP) && !defined(__clang__))
 
@@ -20,8 +22,10 @@
 #include "kernels/micro/generic/counting.h"
 #include "kernels/micro/generic/maps.h"
 #include "kernels/micro/generic/pixel_table.h"
+#include "kernels/micro/neon/half_count.h"
 #ifdef __aarch64__
-#include "kernels/micro/neon/in_order.h"
+#include "kernels/micro/neon/in_order_pairs.h"
+#include "kernels/micro/neon/in_order_tables.h"
 #endif
 
 #ifdef BNNCONV_SWITCHED_TARGET
@@ -31,9 +35,9 @@
 namespace bnnconv::micro {
 namespace {
 
-Isa IsaWith(const Costs& costs, const Maps& maps) {
+Isa IsaWith(const Costs& costs, const HalfCountKernel& half_count, const Maps& maps) {
   using namespace neon;
-  return {"neon", costs, maps, Correct, kPopcount, kShuffle, kChannelTable, kPixelTable};
+  return {"neon", costs, maps, Correct, kPopcount, kShuffle, kChannelTable, kPixelTable, nullptr, &half_count};
 }
 
 #ifdef __aarch64__
@@ -42,6 +46,9 @@ Isa IsaWith(const Costs& costs, const Maps& maps) {
 constexpr Costs kCortexA53Costs = {18.2F, 26, 9, 52, 80, 2600, 32, 3300, 450};
 constexpr Costs kCortexA72Costs = {9.2F, 14, 4.2F, 25, 33, 2050, 16.4F, 2700, 800};
 constexpr Costs kCortexA76Costs = {7.2F, 11, 2.7F, 16, 20, 1700, 9.2F, 2300, 800};
+constexpr HalfCountKernel kCortexA53HalfCount = neon::HalfCountWith<neon::InOrderPairCounter>(94, 150);
+constexpr HalfCountKernel kCortexA72HalfCount = neon::HalfCountWith<neon::PairCounter<1>>(60, 90);
+constexpr HalfCountKernel kCortexA76HalfCount = neon::HalfCountWith<neon::PairCounter<4>>(35, 45);
 
 bool HasNeon() { return true; }
 
@@ -58,9 +65,9 @@ uint64_t CortexPart() {
 Isa IsaForThisCore() {
   constexpr uint64_t kA53 = 0xD03, kA55 = 0xD05, kA57 = 0xD07, kA73 = 0xD09;  // with the A35 and the A72 between
   const uint64_t part = CortexPart();
-  if (part >= kA57 && part <= kA73) return IsaWith(kCortexA72Costs, neon::kMaps);
-  if (part < kA53 || part > kA55) return IsaWith(kCortexA76Costs, neon::kMaps);
-  Isa isa = IsaWith(kCortexA53Costs, neon::kMaps);
+  if (part >= kA57 && part <= kA73) return IsaWith(kCortexA72Costs, kCortexA72HalfCount, neon::kMaps);
+  if (part < kA53 || part > kA55) return IsaWith(kCortexA76Costs, kCortexA76HalfCount, neon::kMaps);
+  Isa isa = IsaWith(kCortexA53Costs, kCortexA53HalfCount, neon::kMaps);
   isa.channel_table.look_up = neon::LookUpChannelsInOrder;
   isa.pixel_table.look_up = neon::LookUpPixelsInOrder;
   return isa;
@@ -70,6 +77,7 @@ Isa IsaForThisCore() {
 
 // Instructions, as there is no model of these cores.
 constexpr Costs kCosts = {19, 26, 14, 68, 92, 3400, 46, 4500, 450};
+constexpr HalfCountKernel kHalfCount = neon::HalfCountWith<neon::PairCounter<1>>(120, 200);
 
 bool HasNeon() { return getauxval(AT_HWCAP) & HWCAP_ARM_NEON; }
 
@@ -92,7 +100,7 @@ Isa IsaForThisCore() {
   maps.rounded_sums = RedoIfFlushed<&Maps::rounded_sums>;
   maps.quantize = RedoIfFlushed<&Maps::quantize>;
   maps.dequantize = RedoIfFlushed<&Maps::dequantize>;
-  return IsaWith(kCosts, maps);
+  return IsaWith(kCosts, kHalfCount, maps);
 }
 
 #endif

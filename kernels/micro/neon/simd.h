@@ -25,6 +25,7 @@ inline void StoreBytes(U8 v, uint8_t* to) { vst1q_u8(to, v); }
 inline U8 LoadRepeated16(const uint8_t* from) { return vld1q_u8(from); }
 
 inline U8 CountBits(U8 v) { return vcntq_u8(v); }
+inline U8 Select(U8 mask, U8 if_set, U8 if_clear) { return vbslq_u8(mask, if_set, if_clear); }
 inline U16 AddPairs(U8 v) { return vpaddlq_u8(v); }
 
 inline I8 Min(I8 v, I8 bound) { return vminq_s8(v, bound); }

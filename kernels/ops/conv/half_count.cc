@@ -1,8 +1,9 @@
-// Counting on pairs of words, with a third fewer instructions than popcount. See kernels/micro/x86.h.
+// Counting on pairs of words, with a third fewer instructions than popcount. See kernels/micro/half_count.h.
+#include "kernels/micro/half_count.h"
+
 #include <algorithm>
 #include <vector>
 
-#include "kernels/micro/x86.h"
 #include "kernels/ops/conv/scheme.h"
 
 namespace bnnconv {
@@ -12,7 +13,6 @@ using micro::kMaxLanes;
 
 // Their sums stay in L1 until the epilogue.
 constexpr int kPixelsAtOnce = 112;
-constexpr int kPairBytes = 2 * kMaxLanes * sizeof(uint32_t);
 
 // What padding adds to a sum is a constant, so each edge of the output skips its padded taps, and has its own bias.
 // Corners count as top or bottom.
@@ -49,15 +49,29 @@ bool IsPadding(const Problem& problem, int region, int tap) {
   return index < inside.first || index >= inside.end;
 }
 
+// Roughly, of all taps of all pixels.
+double ShareCounted(const Problem& problem) {
+  const auto share = [](const Axis& axis) {
+    const auto skipped = [&](int output) {
+      const Inside inside(axis.Start(output), axis.dilation, axis.kernel, axis.input);
+      return axis.kernel - (inside.end - inside.first);
+    };
+    return 1 - (skipped(0) + skipped(axis.output - 1)) / (std::max(axis.output, 3) * static_cast<double>(axis.kernel));
+  };
+  return share(problem.y) * share(problem.x);
+}
+
 class HalfCountScheme : public Scheme {
  public:
   HalfCountScheme(const micro::Isa& isa, const Problem& problem)
       : kernel_(*isa.half_count),
         filter_(problem.filter),
         strands_(problem),
-        weights_(BlockOffset(RoundUp(filter_.outputs, kMaxLanes))) {
+        lanes_(kernel_.block_outputs),
+        spread_(2 * kernel_.copies),
+        weights_(BlockOffset(RoundUp(filter_.outputs, lanes_))) {
     bias_[kInterior].assign(RoundUp(filter_.outputs, kMaxLanes), static_cast<int16_t>(filter_.depth()));
-    for (int output = 0; output < filter_.outputs; output += kMaxLanes) PackBlock(output);
+    for (int output = 0; output < filter_.outputs; output += lanes_) PackBlock(output);
   }
 
   void Reshape(const Problem& problem, const BandLayout& layout, int /*outputs*/, ScratchLayout& scratch) override {
@@ -66,7 +80,7 @@ class HalfCountScheme : public Scheme {
     last_column_ = problem.x.output - 1;
     for (int region = 0; region < kRegions; ++region) ListPairs(problem, region);
     scratch.Place(&sums_, kPixelsAtOnce * kMaxLanes);
-    scratch.Place(&words_, static_cast<int64_t>(layout.bytes()) / 2);
+    scratch.Place(&words_, static_cast<int64_t>(layout.bytes()) / 4 * spread_);
   }
 
   void Convolve(const Tile& tile, const uint8_t* band, void* scratch, const TileWriter& writer) const override {
@@ -80,12 +94,14 @@ class HalfCountScheme : public Scheme {
       ListPixels(tile, first, pixels, lists);
       for (int output = tile.first_output; output < tile.end_output; output += kMaxLanes) {
         const int outputs = std::min(kMaxLanes, tile.end_output - output);
-        for (int region = 0; region < kRegions; ++region) {
-          if (lists.sizes[region] == 0) continue;
-          kernel_.count({reinterpret_cast<const uint8_t*>(words_.In(scratch)), lists.pixels[region],
-                         lists.sizes[region], output == tile.first_output, pairs_[region].data(),
-                         static_cast<int>(pairs_[region].size()), weights_.data() + BlockOffset(output), outputs,
-                         &bias_[region][output], sums});
+        for (int block = output; block < output + outputs; block += lanes_) {
+          for (int region = 0; region < kRegions; ++region) {
+            if (lists.sizes[region] == 0) continue;
+            kernel_.count({reinterpret_cast<const uint8_t*>(words_.In(scratch)), lists.pixels[region],
+                           lists.sizes[region], block == tile.first_output, pairs_[region].data(), CountPairs(region),
+                           weights_.data() + BlockOffset(block), std::min(lanes_, tile.end_output - block),
+                           &bias_[region][block], sums + (block - output)});
+          }
         }
         writer.Write<int16_t>(first, {sums, kMaxLanes, pixels, output, outputs});
       }
@@ -98,22 +114,26 @@ class HalfCountScheme : public Scheme {
     micro::HalfCountPixel pixels[kRegions][kPixelsAtOnce];
   };
 
-  size_t BlockOffset(int output) const { return static_cast<size_t>(output / kMaxLanes) * strands_.pairs * kPairBytes; }
+  size_t BlockOffset(int output) const { return static_cast<size_t>(output / lanes_) * strands_.pairs * pair_bytes(); }
+  int pair_bytes() const { return 2 * lanes_ * static_cast<int>(sizeof(uint32_t)); }
+  int CountPairs(int region) const { return static_cast<int>(pairs_[region].size()) - 1; }
 
   void PackBlock(int first_output) {
     auto* to = reinterpret_cast<uint32_t*>(weights_.data() + BlockOffset(first_output));
     int16_t* const bias = &bias_[kInterior][first_output];
+    const int lanes = lanes_;
     strands_.ForEachPair(filter_.taps, [&](int first_tap, int first) {
       for (int word = first; word < std::min(first + 2, strands_.words); ++word) {
         const int tap = first_tap + word / strands_.tap_words, channel = word % strands_.tap_words * 32;
-        uint32_t* lanes = to + (word - first) * kMaxLanes;
-        for (int lane = 0; lane < kMaxLanes; ++lane) lanes[lane] = filter_.Bits(first_output + lane, tap, channel, 32);
+        uint32_t* slot = word == first ? to + lanes : to;
+        for (int lane = 0; lane < lanes; ++lane) slot[lane] = filter_.Bits(first_output + lane, tap, channel, 32);
       }
-      for (int lane = 0; lane < kMaxLanes; ++lane) {
-        to[kMaxLanes + lane] ^= to[lane];
-        bias[lane] = static_cast<int16_t>(bias[lane] + 2 * CountSetBits(to[kMaxLanes + lane]));
+      for (int lane = 0; lane < lanes; ++lane) {
+        const uint32_t parity = to[lanes + lane] ^ to[lane];
+        bias[lane] = static_cast<int16_t>(bias[lane] + 2 * CountSetBits(parity));
+        to[lanes + lane] = ~parity;
       }
-      to += 2 * kMaxLanes;
+      to += 2 * lanes;
     });
   }
 
@@ -133,32 +153,33 @@ class HalfCountScheme : public Scheme {
           IsPadding(problem, region, tap + last / strands_.tap_words)) {
         FoldPair(weights, padding(word), padding(word + 1), bias_[region].data());
       } else {
-        const int32_t first = 2 * (layout_.TapOffset(tap) + 4 * word);
-        pairs.push_back({first, first + 4 * (last - word), weights});
+        const int32_t first = spread_ * (layout_.TapOffset(tap) + 4 * word);
+        pairs.push_back({first, first + 2 * spread_ * (last - word), weights});
       }
-      weights += kPairBytes;
+      weights += pair_bytes();
     });
-    if (region != kInterior && pairs.size() == pairs_[kInterior].size()) pairs.clear();
+    pairs.push_back({});
+    if (region != kInterior && pairs.size() == pairs_[kInterior].size()) pairs.resize(1);
   }
 
   // Moves a pair whose input is constant into the bias.
   void FoldPair(int32_t offset, uint32_t first, uint32_t second, int16_t* bias) const {
-    for (int output = 0; output < filter_.outputs; output += kMaxLanes, bias += kMaxLanes) {
+    for (int output = 0; output < filter_.outputs; output += lanes_, bias += lanes_) {
       const auto* weights = reinterpret_cast<const uint32_t*>(weights_.data() + BlockOffset(output) + offset);
-      for (int lane = 0; lane < kMaxLanes; ++lane) {
-        const uint32_t w = weights[lane], parity = weights[kMaxLanes + lane];
-        const int differences = CountSetBits(first ^ w) + CountSetBits(second ^ w ^ parity);
+      for (int lane = 0, lanes = lanes_; lane < lanes; ++lane) {
+        const uint32_t w = weights[lane], parity = ~weights[lanes + lane];
+        const int differences = CountSetBits(first ^ w ^ parity) + CountSetBits(second ^ w);
         bias[lane] = static_cast<int16_t>(bias[lane] - 2 * (differences + CountSetBits(parity)));
       }
     }
   }
 
   void ListPixels(const Tile& tile, int first, int pixels, PixelLists& lists) const {
-    const int32_t step = tile.columns > 1 ? 2 * layout_.PixelOffset(0, 1) : 0;
-    const auto is_on = [&](Region edge, bool touches) { return touches && !pairs_[edge].empty(); };
+    const int32_t step = tile.columns > 1 ? spread_ * layout_.PixelOffset(0, 1) : 0;
+    const auto is_on = [&](Region edge, bool touches) { return touches && CountPairs(edge) > 0; };
     for (int row = first / tile.columns, column = first % tile.columns, done = 0; done < pixels; ++row, column = 0) {
       const int end = std::min(tile.columns, column + pixels - done);
-      const int32_t offset = 2 * layout_.PixelOffset(row, 0);
+      const int32_t offset = spread_ * layout_.PixelOffset(row, 0);
       const auto add_until = [&](int until, Region region) {
         micro::HalfCountPixel* to = lists.pixels[region] + lists.sizes[region];
         for (; column < until; ++column) *to++ = {offset + column * step, static_cast<int16_t>(done++), 0};
@@ -175,6 +196,8 @@ class HalfCountScheme : public Scheme {
   micro::HalfCountKernel kernel_;
   Filter filter_;
   Strands strands_;
+  int lanes_;
+  int spread_;            // how many times larger than the band its interleaved words are
   AlignedBytes weights_;  // [block][pair]
   std::vector<int16_t> bias_[kRegions];
   std::vector<micro::WordPair> pairs_[kRegions];
@@ -189,11 +212,13 @@ std::optional<Plan> PlanHalfCount(const micro::Isa& isa, const Problem& problem)
   if (filter.groups > 1 || filter.is_wide()) return std::nullopt;
   const Strands strands(problem);
   constexpr int kWordBytes = 32 << 10, kMaxPixels = 1024, kMinPixels = 96;
-  const int pixels = std::clamp(kWordBytes / (8 * strands.tap_words), 2 * kPixelsAtOnce, kMaxPixels);
+  const int pixels =
+      std::clamp(kWordBytes / (8 * isa.half_count->copies * strands.tap_words), 2 * kPixelsAtOnce, kMaxPixels);
   const double blocks = static_cast<double>(RoundUp(filter.outputs, 16)) / kMaxLanes;
-  const double per_block = strands.pairs * isa.half_count->pair_cycles + isa.half_count->block_cycles;
+  const double per_block =
+      strands.pairs * ShareCounted(problem) * isa.half_count->pair_cycles + isa.half_count->block_cycles;
   return Plan{problem.pixels() * (blocks * per_block + strands.pairs / 2.0),
-              8.0 * strands.pairs * RoundUp(filter.outputs, kMaxLanes),
+              8.0 * strands.pairs * RoundUp(filter.outputs, isa.half_count->block_outputs),
               TileLimits::OfPixels(problem, pixels, kMinPixels, kMaxLanes)};
 }
 

@@ -4,8 +4,8 @@
 // a vector and an integer register it takes two, as each half's load issues beside the other half's addition. No
 // nibble overflows, so the integer additions carry nothing from byte to byte. Compilers neither pair instructions
 // like that nor leave them paired, hence the assembly.
-#ifndef KERNELS_MICRO_NEON_IN_ORDER_H_
-#define KERNELS_MICRO_NEON_IN_ORDER_H_
+#ifndef KERNELS_MICRO_NEON_IN_ORDER_TABLES_H_
+#define KERNELS_MICRO_NEON_IN_ORDER_TABLES_H_
 
 #include "kernels/micro/generic/channel_table.h"
 #include "kernels/micro/generic/pixel_table.h"
@@ -148,4 +148,4 @@ inline void LookUpPixelsInOrder(const PixelPass& pass) {
 
 }  // namespace bnnconv::micro::neon
 
-#endif  // KERNELS_MICRO_NEON_IN_ORDER_H_
+#endif  // KERNELS_MICRO_NEON_IN_ORDER_TABLES_H_
