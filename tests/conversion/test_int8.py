@@ -149,6 +149,22 @@ def test_entering_a_trunk_flips_no_sign_though_it_ends_in_a_relu():
     assert np.mean(bnnconv.Interpreter(flatbuffer).predict(x) == 0) > 0.3
 
 
+@pytest.mark.parametrize("pool", [[], [layers.MaxPool2D]], ids=["direct", "pooled"])
+def test_calibration_takes_a_stem_straight_into_a_declared_trunk(pool):
+    def declared(x):
+        return tf.clip_by_value(tf.floor(16 * x), -128, 127) / 16
+
+    model = network(
+        (8, 8, 3), layers.Conv2D(32, 3), *(make() for make in pool), norm(), declared, lambda x: [x, conv(4)(x)]
+    )
+    x = samples(model, 16)
+    flatbuffer = bnnconv.convert(model, calibration_data=x, input_type="int8")
+    assert ops.QUANTIZE not in kinds(flatbuffer)
+    assert (ops.RESCALE in kinds(flatbuffer)) == bool(pool)
+    error = bnnconv.Interpreter(flatbuffer).predict(x)[0] - model(x)[0].numpy()
+    assert np.abs(error).mean() < 1 / 32
+
+
 def improved(x):
     """MeliusNet's block, which adds to the last channels only."""
     return layers.concatenate([x[..., :-16], x[..., -16:] + norm()(conv(16, **ONES)(x))])

@@ -15,7 +15,7 @@ from bnnconv.int8 import writers
 from bnnconv.int8.encodings import LEAKY, Encoding, choose_encodings, shortcut_of
 from bnnconv.int8.moves import is_move, moved, same_op_on
 from bnnconv.int8.observe import Range
-from bnnconv.int8.values import Int8Value
+from bnnconv.int8.values import RAW, Int8Value
 from bnnconv.int8.writers import Target
 
 # An average over more taps is much smaller than its inputs, and would lose too much at their step.
@@ -44,6 +44,12 @@ class CalibratedFlow:
         for op in graph.ops():
             if op.alive and op.outputs and op.output in self.encodings and (value := self._rewrite(graph, op)):
                 self.replace(graph, op.output, value)
+            elif op.alive and op.kind == ops.QUANTIZE and (value := Int8Value.behind(op[0])):
+                line = Line.of(op[0].channels, op["multiplier"].value, op["offset"].value)
+                if stored := writers.from_int8(
+                    value.tensor, Target(value.line.then(line), op.output.quantization or RAW)
+                ):
+                    graph.replace(op.output, stored)
         for tensor in self.tentative:
             graph.release(tensor)
 
@@ -155,7 +161,7 @@ class CalibratedFlow:
 def _has_int8_reader(tensor: Tensor) -> bool:
     """Whether int8 would last. A layer that only feeds a softmax or an output is better left to write floats."""
     return any(
-        op.kind in (*LINEAR, *ops.CONVOLUTIONS, ops.THRESHOLD, "CONCATENATION")
+        op.kind in (*LINEAR, *ops.CONVOLUTIONS, ops.THRESHOLD, ops.QUANTIZE, "CONCATENATION")
         or shortcut_of(op)
         or ((is_move(op) or op.kind in _KEEP_INT8 or line_of(op)) and _has_int8_reader(op.output))
         for op in tensor.consumers

@@ -67,6 +67,9 @@ def choose_encodings(graph: Graph, ranges: Mapping[Tensor, Range]) -> dict[Tenso
 def _encodings(tensors: list[Tensor], ranges: list[Range]) -> list[Encoding]:
     """The tensors of a trunk share their steps. Their offsets differ by less than one."""
     readers = [op for tensor in tensors for op in tensor.consumers]
+    if len(tensors) == len(readers) == 1 and readers[0].kind == ops.QUANTIZE and readers[0]["multiplier"].value.all():
+        scale = 1 / readers[0]["multiplier"].value.astype(np.float64)  # the model has chosen these steps itself
+        return [Encoding(scale, (0.5 - readers[0]["offset"].value) * scale)]
     lows, highs = zip(*(seen.expected() for seen in ranges), strict=True)
     low, high = np.min(lows, axis=0), np.max(highs, axis=0)
     if any(tensor.made_by(*LEAKY) for tensor in tensors):  # each of its two parts is 0 half of the time

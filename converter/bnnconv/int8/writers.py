@@ -71,7 +71,7 @@ def from_float(x: Tensor, target: Target) -> Tensor | None:
 
 
 def from_layer(layer: Linear, x: Int8Value, target: Target, mean: Array | None = None) -> Tensor | None:
-    """Build a real-valued layer as a per-channel int8 builtin. At the `mean` input, rounding the weights costs nothing."""
+    """Build a real-valued layer as a per-channel int8 builtin. Its rounded weights are right at the `mean` input."""
     if target.shortcut or x.line.is_bounded or (layer.window.pads and not x.pads_with_zero()):
         return None
     if layer.activation and layer.activation.name not in BOUNDS:
