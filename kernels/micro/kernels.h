@@ -98,8 +98,8 @@ struct ShuffleKernel {
 
 // ---- Tables of partial sums. ----
 //
-// One operand indexes the tables, and the other lies along their lanes. For groups i and l of six bits, with p() the
-// parity, popcount(i ^ l) = 2 * e + p(i) - p(l), where e = floor(|i| / 2) + ceil(|l| / 2) - |i & l|. Tables hold e,
+// The input indexes the tables, and outputs lie along their lanes. For groups x and w of six bits, with p() the
+// parity, popcount(x ^ w) = 2 * e + p(x) - p(w), where e = floor(|x| / 2) + ceil(|w| / 2) - |x & w|. Tables hold e,
 // which is at most 3. So two lanes share a byte, and a run of five entries adds up before a nibble is full.
 
 inline constexpr int kGroupBits = 6;
@@ -108,14 +108,14 @@ inline constexpr int kRunTables = 5;
 inline constexpr int kRunBits = kRunTables * kGroupBits;
 inline constexpr int kRunsPerByte = 255 / (3 * kRunTables);
 
-// The lanes' side of a run is eight planes of a nibble a lane. Plane t < 5 has bits 0-3 of group t, and plane
+// The weights of a run are eight planes of a nibble a lane. Plane t < 5 has bits 0-3 of group t, and plane
 // 5 + t / 2 has bits 4-5, in its upper half if t is odd. Of n bytes, byte b has lane b, and lane n + b above it.
 inline constexpr int kRunPlanes = 8;
 
 // The top two bits of this many words make one more run.
 inline constexpr int kWordsPerExtraRun = kRunBits / 2;
 
-// Lanes are outputs. A pass adds three runs to the byte counts of each place, with the tables of each run.
+// A pass adds three runs to the byte counts of each place, with the tables of each run.
 inline constexpr int kPassRuns = 3;
 
 // Place x reads each plane of runs at x. If the pass slides, it reads the first plane at x - 2, x - 1 and x instead,
@@ -152,32 +152,6 @@ struct ChannelTableKernel {
   void (*sum)(const ChannelSums&);
 };
 
-// Lanes are pixels. An entry covers a patch of the image with its border, and a tap reads a window out of it.
-inline constexpr int kPatchEntryBytes = 64;
-inline constexpr int kPatchWindowBytes = 32;
-inline constexpr int kPatchLanes = 2 * kPatchWindowBytes;
-
-// sums[output] = (start ? start : sums[output]) - 4 * counts, each of kPatchLanes. The offsets and the runs have room
-// for one tap more.
-struct PixelPass {
-  const uint8_t* tables;
-  int run_tables;
-  const int32_t* window_offsets;
-  int taps;              // at most kRunsPerByte
-  const uint32_t* runs;  // [pair of outputs][tap][2]
-  int outputs;           // even
-  const int16_t* start;
-  int16_t* sums;
-};
-
-struct PixelTableKernel {
-  // Turns [plane][kPatchEntryBytes] into [table][entry][kPatchEntryBytes].
-  void (*build)(const uint8_t* planes, int run_tables, uint8_t* tables);
-  void (*look_up)(const PixelPass&);
-  // Turns [output][kPatchLanes] into [lane][kMaxLanes], and adds each output's bias. `outputs` is a multiple of 8.
-  void (*transpose)(const int16_t* sums, int outputs, const int16_t* bias, int16_t* transposed);
-};
-
 // ---- Instruction sets. ----
 
 // Rough cycles on this CPU, cache misses included, by which each layer gets its scheme.
@@ -188,8 +162,6 @@ struct Costs {
   float sliding_pass;     // one pixel
   float plain_pass;       // one pixel
   float channel_build;    // one pass
-  float pixel_run;        // one output, one tap
-  float pixel_build;      // one pass
   int table_tile_pixels;  // how many pixels should share one set of channel tables
 };
 
@@ -206,7 +178,6 @@ struct Isa {
   PopcountKernel popcount;
   ShuffleKernel shuffle;
   ChannelTableKernel channel_table;
-  PixelTableKernel pixel_table;
   const RegisterTableKernel* register_table = nullptr;
   const HalfCountKernel* half_count = nullptr;
 };

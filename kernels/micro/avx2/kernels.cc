@@ -18,7 +18,6 @@
 #include "kernels/micro/generic/channel_table.h"
 #include "kernels/micro/generic/counting.h"
 #include "kernels/micro/generic/maps.h"
-#include "kernels/micro/generic/pixel_table.h"
 
 #ifdef __clang__
 #pragma clang attribute pop
@@ -30,9 +29,8 @@ namespace bnnconv::micro {
 
 const Isa* Avx2() {
   using namespace avx2;
-  static constexpr Costs kCosts = {4.5F, 6, 3, 13, 19, 900, 7, 2500, 800};
-  static constexpr Isa kIsa = {"avx2",   kCosts,        kMaps,       Correct,        kPopcount,
-                               kShuffle, kChannelTable, kPixelTable, &kRegisterTable};
+  static constexpr Costs kCosts = {4.5F, 6, 3, 13, 19, 900, 800};
+  static constexpr Isa kIsa = {"avx2", kCosts, kMaps, Correct, kPopcount, kShuffle, kChannelTable, &kRegisterTable};
   return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("popcnt") ? &kIsa : nullptr;
 }
 

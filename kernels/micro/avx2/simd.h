@@ -1,4 +1,4 @@
-// portable/simd.h in AVX2, with the additions of neon/simd.h for the table schemes.
+// portable/simd.h in AVX2, with additions for the table schemes.
 #ifndef KERNELS_MICRO_AVX2_SIMD_H_
 #define KERNELS_MICRO_AVX2_SIMD_H_
 

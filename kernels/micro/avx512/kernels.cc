@@ -46,7 +46,6 @@ Isa Widen(Isa isa) {
   isa.half_count = &avx512::kHalfCount;
   // Counting beats every table.
   isa.channel_table = {};
-  isa.pixel_table = {};
   isa.register_table = nullptr;
   return isa;
 }

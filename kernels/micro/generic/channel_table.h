@@ -1,8 +1,8 @@
-// The table scheme whose lanes are outputs: tables come from the weights, and the input indexes them.
+// Tables of partial sums. They come from the weights, their lanes are outputs, and the input indexes them.
 #ifndef KERNELS_MICRO_GENERIC_CHANNEL_TABLE_H_
 #define KERNELS_MICRO_GENERIC_CHANNEL_TABLE_H_
 
-#include "kernels/micro/generic/tables.h"
+#include "kernels/micro/generic/common.h"
 
 namespace bnnconv::micro::BNNCONV_SIMD {
 
@@ -41,18 +41,62 @@ inline void CompleteRuns(uint32_t* runs, const int32_t* planes, int words, size_
   }
 }
 
-inline void BuildChannelTables(const uint8_t* planes, int run_tables, uint8_t* tables) {
-  for (int run = 0; run < kPassRuns; ++run) {
-    BuildRunTables<kVectorBytes>(planes + run * kRunPlanes * kVectorBytes, run_tables, tables + run * kChannelRunBytes);
+// From bits 0-3 and bits 4-5 of its lanes.
+BNNCONV_INLINE void BuildTable(U8 low_bits, U8 high_bits, uint8_t* table) {
+  const U8 one = Splat<U8>(0x11);
+  U8 bit[kGroupBits], set = one;
+  BNNCONV_UNROLL for (int b = 0; b < kGroupBits; ++b) {
+    bit[b] = As<U8>(As<U16>(b < 4 ? low_bits : high_bits) >> b % 4) & one;
+    set += bit[b];
+  }
+  // Each entry is one step from the entry that lacks its lowest bit.
+  U8 entry[kTableEntries];
+  entry[0] = As<U8>(As<U16>(set) >> 1) & Splat<U8>(0x33);
+  table = Opaque(table);
+  Store(entry[0], table);
+  BNNCONV_UNROLL for (int i = 1; i < kTableEntries; ++i) {
+    const int rest = i & (i - 1), lowest = __builtin_ctz(i);
+    entry[i] = __builtin_parity(rest) ? entry[rest] + (one - bit[lowest]) : entry[rest] - bit[lowest];
+    Store(entry[i], table, i);
   }
 }
+
+inline void BuildChannelTables(const uint8_t* planes, int run_tables, uint8_t* tables) {
+  for (int run = 0; run < kPassRuns; ++run, planes += kRunPlanes * kVectorBytes, tables += kChannelRunBytes) {
+    _Pragma("GCC unroll 1") for (int t = 0; t < run_tables; ++t) {
+      const U16 pairs = Load<U16>(planes, kRunTables + t / 2);
+      BuildTable(Load<U8>(planes, t), As<U8>(t % 2 ? pairs >> 2 : pairs), tables + t * kTableEntries * kVectorBytes);
+    }
+  }
+}
+
+// Byte counts for two vectors of lanes. Masking the low nibbles out of each run would cost an instruction, so `both`
+// adds whole bytes, modulo 256, and the low counts are what is left of it without the high ones.
+struct NibbleCounts {
+  U8 both, high;
+
+  static BNNCONV_INLINE NibbleCounts Of(U8 run) { return {run, run >> 4}; }
+
+  BNNCONV_INLINE void Add(U8 run) {
+    both += run;
+    high += run >> 4;
+  }
+
+  // Takes four times the counts off the sums in `low_lanes` and `high_lanes`.
+  BNNCONV_INLINE void TakeFrom(U16* low_lanes, U16* high_lanes) const {
+    TakeFourTimes(both - (high << 4), low_lanes);
+    TakeFourTimes(high, high_lanes);
+  }
+};
 
 // The entries that one word of input picks, which serve any run of the pass.
 template <int kTables>
 class Entries {
  public:
   BNNCONV_INLINE Entries(const uint8_t* tables, uint32_t word) {
-    BNNCONV_UNROLL for (int t = 0; t < kTables; ++t) entries_[t] = EntryOf<kVectorBytes>(tables, word, t);
+    BNNCONV_UNROLL for (int t = 0; t < kTables; ++t) {
+      entries_[t] = Opaque(tables + Opaque<size_t>(word >> t * kGroupBits & (kTableEntries - 1)) * kVectorBytes);
+    }
   }
 
   BNNCONV_INLINE U8 Sum(int run) const {

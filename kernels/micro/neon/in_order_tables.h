@@ -1,4 +1,4 @@
-// The table schemes' inner loops for in-order aarch64 cores, such as the Cortex-A53.
+// The channel tables' inner loop for in-order aarch64 cores, such as the Cortex-A53.
 //
 // There a 128-bit load holds the vector unit for two cycles, so loading and adding an entry takes three. Split between
 // a vector and an integer register it takes two, as each half's load issues beside the other half's addition. No
@@ -8,21 +8,17 @@
 #define KERNELS_MICRO_NEON_IN_ORDER_TABLES_H_
 
 #include "kernels/micro/generic/channel_table.h"
-#include "kernels/micro/generic/pixel_table.h"
 
-// Half-entry n is in dn and xn. Entries are at x10 to x14, in the first table.
+// Half-entry n is in dn and xn. The word in x6 picks entries at x10 to x14, in the first table.
 // clang-format off
 #define BNNCONV_LOAD(n, entry, offset, with_low, with_high) \
   "ldr d" #n ", [" #entry ", #" #offset "]\n" with_low "\n" \
   "ldr x" #n ", [" #entry ", #" #offset " + 8]\n" with_high "\n"
 #define BNNCONV_LOAD_AND_ADD(n, entry, offset, to, from) \
   BNNCONV_LOAD(n, entry, offset, "add x" #to ", x" #to ", x" #from, "add v" #to ".8b, v" #to ".8b, v" #from ".8b")
-#define BNNCONV_LOAD_AND_FIND(n, entry, offset, next, run, table) \
-  BNNCONV_LOAD(n, entry, offset, "ubfx " #next ", " #run ", #6 * " #table ", #6", \
-               "add " #next ", %[tables], " #next ", lsl %[shift]")
-#define BNNCONV_CLOBBERS \
-  "x0", "x1", "x2", "x3", "x4", "x5", "x6", "x7", "x10", "x11", "x12", "x13", "x14", \
-  "v0", "v1", "v2", "v3", "v4", "v5", "v6", "v7", "cc", "memory"
+#define BNNCONV_LOAD_AND_FIND(n, entry, offset, next, table) \
+  BNNCONV_LOAD(n, entry, offset, "ubfx " #next ", x6, #6 * " #table ", #6", \
+               "add " #next ", %[tables], " #next ", lsl #4")
 
 namespace bnnconv::micro::neon {
 
@@ -40,9 +36,9 @@ void InOrderSlidingPass(const ChannelPass& pass) {
       "and x10, x6, #63\n"                "ubfx x11, x6, #6, #6\n"
       "add x10, %[tables], x10, lsl #4\n" "add x11, %[tables], x11, lsl #4\n"
       "1:\n"
-      BNNCONV_LOAD_AND_FIND(0, x10, 10240, x12, x6, 2)
-      BNNCONV_LOAD_AND_FIND(3, x11, 11264, x13, x6, 3)
-      BNNCONV_LOAD_AND_FIND(4, x12, 12288, x14, x6, 4)
+      BNNCONV_LOAD_AND_FIND(0, x10, 10240, x12, 2)
+      BNNCONV_LOAD_AND_FIND(3, x11, 11264, x13, 3)
+      BNNCONV_LOAD_AND_FIND(4, x12, 12288, x14, 4)
       BNNCONV_LOAD_AND_ADD(5, x13, 13312, 0, 3)
       BNNCONV_LOAD_AND_ADD(3, x14, 14336, 0, 4)
       BNNCONV_LOAD_AND_ADD(1, x10, 5120, 0, 5)
@@ -73,77 +69,20 @@ void InOrderSlidingPass(const ChannelPass& pass) {
       "usra %[high].16b, v1.16b, #4\n"
       "ins v6.d[1], x2\n"                       "b.ne 1b\n"
       : [words] "+&r"(words), [counts] "+&r"(counts), [places] "+&r"(places), [both] "+&w"(both), [high] "+&w"(high)
-      : [tables] "r"(pass.tables), [shift] "n"(4), [resumes] "n"(int{kResumes})
-      : BNNCONV_CLOBBERS);
+      : [tables] "r"(pass.tables), [resumes] "n"(int{kResumes})
+      : "x0", "x1", "x2", "x3", "x4", "x5", "x6", "x10", "x11", "x12", "x13", "x14",
+        "v0", "v1", "v2", "v3", "v4", "v5", "v6", "cc", "memory");
 }
 
-// Sums one output's run into `sum0` and `sum1`, and meanwhile counts the other output's, which is in `due0` and `due1`.
-#define BNNCONV_ADD_RUN(run, sum0, sum1, output, due0, due1, spare0, spare1, spare2, spare3) \
-  BNNCONV_LOAD_AND_FIND(0, x10, 0, x11, run, 1) \
-  BNNCONV_LOAD_AND_FIND(1, x10, 16, x12, run, 2) \
-  BNNCONV_LOAD_AND_FIND(2, x11, 4096, x13, run, 3) \
-  BNNCONV_LOAD_AND_FIND(3, x11, 4112, x14, run, 4) \
-  BNNCONV_LOAD_AND_ADD(4, x12, 8192, 0, 2) \
-  BNNCONV_LOAD_AND_ADD(5, x12, 8208, 1, 3) \
-  BNNCONV_LOAD_AND_ADD(2, x13, 12288, 0, 4) \
-  BNNCONV_LOAD_AND_ADD(3, x13, 12304, 1, 5) \
-  BNNCONV_LOAD_AND_ADD(4, x14, 16384, 0, 2) \
-  BNNCONV_LOAD_AND_ADD(5, x14, 16400, 1, 3) \
-  "usra %[high" #output "0].16b, " #due0 ".16b, #4\n"                       spare0 "\n" \
-  "usra %[high" #output "1].16b, " #due1 ".16b, #4\n"                       spare1 "\n" \
-  "add " #sum0 ".8b, v0.8b, v4.8b\n"                                        "add x0, x0, x4\n" \
-  "add " #sum1 ".8b, v1.8b, v5.8b\n"                                        "add x1, x1, x5\n" \
-  "add %[both" #output "0].16b, %[both" #output "0].16b, " #due0 ".16b\n"   spare2 "\n" \
-  "add %[both" #output "1].16b, %[both" #output "1].16b, " #due1 ".16b\n"   spare3 "\n" \
-  "ins " #sum0 ".d[1], x0\n"
-
-// As CountTaps<kRunTables>. It reads one tap's runs and offset too many.
-BNNCONV_INLINE void InOrderCountTaps(const PixelPass& pass, const uint32_t* runs, PairCounts& counts) {
-  static_assert(kPatchEntryBytes == 64 && kWindowVectors == 2);
-  const int32_t* offsets = pass.window_offsets;
-  const uint8_t* tables = pass.tables + *offsets;
-  size_t taps = pass.taps;
-  U8 last0 = {}, last1 = {};
-  asm("ldp w6, w7, [%[runs]]\n"
-      "and x10, x6, #63\n"
-      "add x10, %[tables], x10, lsl #6\n"
-      "1:\n"
-      BNNCONV_ADD_RUN(x6, v6, v7, 1, %[last0], %[last1],
-                      "and x10, x7, #63", "ldr w6, [%[runs], #8]!",
-                      "add x10, %[tables], x10, lsl #6", "subs %[taps], %[taps], #1")
-      "ins v7.d[1], x1\n"
-      BNNCONV_ADD_RUN(x7, %[last0], %[last1], 0, v6, v7,
-                      "ldrsw x11, [%[offsets], #4]!", "ldr w7, [%[runs], #4]",
-                      "and x10, x6, #63", "add %[tables], %[first_table], x11")
-      "add x10, %[tables], x10, lsl #6\n"
-      "ins %[last1].d[1], x1\n"
-      "b.ne 1b\n"
-      : [runs] "+&r"(runs), [offsets] "+&r"(offsets), [tables] "+&r"(tables), [taps] "+&r"(taps),
-        [last0] "+&w"(last0), [last1] "+&w"(last1),
-        [both00] "+&w"(counts[0][0].both), [high00] "+&w"(counts[0][0].high),
-        [both01] "+&w"(counts[0][1].both), [high01] "+&w"(counts[0][1].high),
-        [both10] "+&w"(counts[1][0].both), [high10] "+&w"(counts[1][0].high),
-        [both11] "+&w"(counts[1][1].both), [high11] "+&w"(counts[1][1].high)
-      : [first_table] "r"(pass.tables), [shift] "n"(6)
-      : BNNCONV_CLOBBERS);
-  counts[1][0].Add(last0);
-  counts[1][1].Add(last1);
-}
 // clang-format on
 
 #undef BNNCONV_LOAD
 #undef BNNCONV_LOAD_AND_ADD
 #undef BNNCONV_LOAD_AND_FIND
-#undef BNNCONV_CLOBBERS
-#undef BNNCONV_ADD_RUN
 
 inline void LookUpChannelsInOrder(const ChannelPass& pass) {
   if (!pass.slides || pass.run_tables < kRunTables) return LookUpChannels(pass);
   pass.resumes ? InOrderSlidingPass<true>(pass) : InOrderSlidingPass<false>(pass);
-}
-
-inline void LookUpPixelsInOrder(const PixelPass& pass) {
-  pass.run_tables < kRunTables ? LookUpPixels(pass) : PixelPassWith<InOrderCountTaps>(pass);
 }
 
 }  // namespace bnnconv::micro::neon

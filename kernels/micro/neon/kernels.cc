@@ -21,7 +21,6 @@
 #include "kernels/micro/generic/channel_table.h"
 #include "kernels/micro/generic/counting.h"
 #include "kernels/micro/generic/maps.h"
-#include "kernels/micro/generic/pixel_table.h"
 #include "kernels/micro/neon/half_count.h"
 #ifdef __aarch64__
 #include "kernels/micro/neon/in_order_pairs.h"
@@ -37,15 +36,15 @@ namespace {
 
 Isa IsaWith(const Costs& costs, const HalfCountKernel& half_count, const Maps& maps) {
   using namespace neon;
-  return {"neon", costs, maps, Correct, kPopcount, kShuffle, kChannelTable, kPixelTable, nullptr, &half_count};
+  return {"neon", costs, maps, Correct, kPopcount, kShuffle, kChannelTable, nullptr, &half_count};
 }
 
 #ifdef __aarch64__
 
 // Fitted to tools/pi-cycles.
-constexpr Costs kCortexA53Costs = {18.2F, 26, 9, 52, 80, 2600, 32, 3300, 450};
-constexpr Costs kCortexA72Costs = {9.2F, 14, 4.2F, 25, 33, 2050, 16.4F, 2700, 800};
-constexpr Costs kCortexA76Costs = {7.2F, 11, 2.7F, 16, 20, 1700, 9.2F, 2300, 800};
+constexpr Costs kCortexA53Costs = {18.2F, 26, 9, 52, 80, 2600, 450};
+constexpr Costs kCortexA72Costs = {9.2F, 14, 4.2F, 25, 33, 2050, 800};
+constexpr Costs kCortexA76Costs = {7.2F, 11, 2.7F, 16, 20, 1700, 800};
 constexpr HalfCountKernel kCortexA53HalfCount = neon::HalfCountWith<neon::InOrderPairCounter>(94, 150);
 constexpr HalfCountKernel kCortexA72HalfCount = neon::HalfCountWith<neon::PairCounter<1>>(60, 90);
 constexpr HalfCountKernel kCortexA76HalfCount = neon::HalfCountWith<neon::PairCounter<4>>(35, 45);
@@ -69,14 +68,13 @@ Isa IsaForThisCore() {
   if (part < kA53 || part > kA55) return IsaWith(kCortexA76Costs, kCortexA76HalfCount, neon::kMaps);
   Isa isa = IsaWith(kCortexA53Costs, kCortexA53HalfCount, neon::kMaps);
   isa.channel_table.look_up = neon::LookUpChannelsInOrder;
-  isa.pixel_table.look_up = neon::LookUpPixelsInOrder;
   return isa;
 }
 
 #else
 
 // Instructions, as there is no model of these cores.
-constexpr Costs kCosts = {19, 26, 14, 68, 92, 3400, 46, 4500, 450};
+constexpr Costs kCosts = {19, 26, 14, 68, 92, 3400, 450};
 constexpr HalfCountKernel kHalfCount = neon::HalfCountWith<neon::PairCounter<1>>(120, 200);
 
 bool HasNeon() { return getauxval(AT_HWCAP) & HWCAP_ARM_NEON; }

@@ -63,9 +63,7 @@ inline F32 Multiply(F32 a, F32 b) { return vmulq_f32(a, b); }
 inline F32 ToFloat(I32 v) { return vcvtq_f32_s32(v); }
 inline I32 Truncate(F32 v) { return vcvtq_s32_f32(v); }
 
-// The table schemes need these three as well.
-
-// Takes four times each byte off its lane in two vectors.
+// For the channel tables. Takes four times each byte off its lane in two vectors.
 inline void TakeFourTimes(U8 bytes, U16* sums) {
   const U8 four = vdupq_n_u8(4);
   sums[0] = vmlsl_u8(sums[0], vget_low_u8(bytes), vget_low_u8(four));
@@ -75,16 +73,6 @@ inline void TakeFourTimes(U8 bytes, U16* sums) {
   sums[1] = vmlsl_u8(sums[1], vget_high_u8(bytes), vget_low_u8(four));
 #endif
 }
-
-// Alternates the lanes of `a` and `b` in two vectors, within each 16 bytes.
-inline void Interleave(U16 a, U16 b, U16* mixed) {
-  const uint16x8x2_t both = vzipq_u16(a, b);
-  mixed[0] = both.val[0];
-  mixed[1] = both.val[1];
-}
-
-// Stores each 16 bytes `stride` values after the last.
-inline void StoreEach16(U16 v, int16_t* to, size_t /*stride*/) { vst1q_s16(to, vreinterpretq_s16_u16(v)); }
 
 inline U8 BitOfLane(I8 mask) {
   return vreinterpretq_u8_s8(mask) & vreinterpretq_u8_u64(vdupq_n_u64(0x8040201008040201));

@@ -10,8 +10,8 @@ namespace bnnconv::micro {
 
 const Isa* Portable() {
   using namespace portable;
-  static constexpr Costs kCosts = {14, 10, 20, 0, 0, 0, 0, 0, 0};
-  static constexpr Isa kIsa = {"portable", kCosts, kMaps, Correct, kPopcount, kShuffle, {}, {}};
+  static constexpr Costs kCosts = {14, 10, 20, 0, 0, 0, 0};
+  static constexpr Isa kIsa = {"portable", kCosts, kMaps, Correct, kPopcount, kShuffle, {}};
   return &kIsa;
 }
 

@@ -4,7 +4,6 @@
 #include <vector>
 
 #include "kernels/ops/conv/gathered_runs.h"
-#include "kernels/ops/conv/runs.h"
 #include "kernels/ops/conv/scheme.h"
 
 namespace bnnconv {
@@ -14,6 +13,22 @@ using micro::kPassRuns;
 using micro::kRunTables;
 
 constexpr int kPixelsAtOnce = 64;  // whose sums the epilogue finds in L1
+
+// Lays the runs of 2 * `bytes` lanes out as planes of `bytes` each.
+void SpreadRuns(const uint32_t* __restrict runs, int bytes, uint8_t* __restrict planes) {
+  const auto spread = [&](int plane, auto nibble) {
+    for (int b = 0; b < bytes; ++b) {
+      planes[plane * bytes + b] = static_cast<uint8_t>(nibble(runs[b]) | nibble(runs[bytes + b]) << 4);
+    }
+  };
+  for (int table = 0; table < micro::kRunTables; ++table) {
+    const int shift = table * micro::kGroupBits;
+    spread(table, [&](uint32_t run) { return run >> shift & 15; });
+    if (table % 2) continue;
+    spread(micro::kRunTables + table / 2,
+           [&](uint32_t run) { return (run >> shift >> 4 & 3) | (run >> shift >> 8 & 12); });
+  }
+}
 
 // How a window's runs are dealt to passes.
 struct PassOrder : RunOrder {

@@ -39,12 +39,12 @@ struct Variant {
   std::unique_ptr<Scheme> (*create)(const micro::Isa&, const Problem&);
 };
 
-extern const Variant kPopcountVariant, kShuffleVariant, kChannelTableVariant, kPixelTableVariant;
+extern const Variant kPopcountVariant, kShuffleVariant, kChannelTableVariant;
 extern const Variant kRegisterTableVariant, kHalfCountVariant;
 
 // The one table behind dispatch, tests and benchmarks. Shuffling can do any convolution.
-inline constexpr const Variant* kVariants[] = {&kPopcountVariant,   &kShuffleVariant,       &kChannelTableVariant,
-                                               &kPixelTableVariant, &kRegisterTableVariant, &kHalfCountVariant};
+inline constexpr const Variant* kVariants[] = {&kPopcountVariant, &kShuffleVariant, &kChannelTableVariant,
+                                               &kRegisterTableVariant, &kHalfCountVariant};
 
 template <class T>
 std::unique_ptr<Scheme> CreateScheme(const micro::Isa& isa, const Problem& problem) {

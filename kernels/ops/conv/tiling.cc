@@ -1,7 +1,6 @@
 #include "kernels/ops/conv/tiling.h"
 
 #include <algorithm>
-#include <climits>
 #include <numeric>
 
 namespace bnnconv {
@@ -43,7 +42,7 @@ Tiling::Tiling(const Problem& problem, const TileLimits& limits, int threads)
   } else {
     blocks_.parts = std::min(shares, blocks_.size);
     // Even a tile that is too small beats an idle thread.
-    if (limits.min_pixels < INT_MAX) longer.parts = std::min(longer.parts * (shares / blocks_.parts), longer.size);
+    longer.parts = std::min(longer.parts * (shares / blocks_.parts), longer.size);
   }
 }
 

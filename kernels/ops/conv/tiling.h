@@ -15,7 +15,7 @@ struct TileLimits {
   double CountTiles(const Problem& problem) const;
 
   int max_rows, max_columns;
-  int min_pixels;    // rather than go below this, threads share a tile's outputs; INT_MAX if less is no quicker
+  int min_pixels;    // rather than go below this, threads share a tile's outputs
   int output_block;  // they do so in multiples of this, itself a multiple of 32
 };
 
