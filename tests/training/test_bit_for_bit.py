@@ -6,7 +6,7 @@ import pytest
 import bnnconv
 import zoo
 from bnnconv import ops
-from bnnconv._keras import tf
+from bnnconv._keras import keras, tf
 from bnnconv.graph import Graph, Model, read, write
 from bnnconv.training import add_clipping, quantize_batch_norm, resnet18, vgg_small
 from bnnconv.training.network import Network
@@ -116,6 +116,15 @@ def test_a_relu_after_the_addition_costs_no_pass():
     flatbuffer = convert_quietly(quantized)
     assert ops.RESCALE not in kinds(flatbuffer)
     np.testing.assert_array_equal(bnnconv.Interpreter(flatbuffer).predict(images()), quantized(images()))
+
+
+def test_two_inputs_through_shared_layers():
+    inputs = {name: keras.Input((6, 6, 8), name=name) for name in ("right", "left")}
+    data = {"right": images((6, 6, 8)), "left": images((6, 6, 8), seed=1)}
+    convolution, norm = binary(), L.BatchNormalization()
+    joined = L.Add()([x + norm(convolution(x)) for x in inputs.values()])
+    quantized = quantize_batch_norm(add_clipping(settle(keras.Model(inputs, residual(joined)), data)), data)
+    np.testing.assert_array_equal(bnnconv.Interpreter(convert_quietly(quantized)).predict(data), quantized(data))
 
 
 def test_wide_sums_with_no_clip():

@@ -14,6 +14,7 @@ from bnnconv.training_settings import AUGMENTATION_NAMES, MODEL_NAMES, Settings
 from bnnconv.units import format_bytes
 
 _WARM_UP_SHARE = 0.8
+_NEEDED = ("tensorflow", "matplotlib", "scipy")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -57,10 +58,10 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _train(args: argparse.Namespace) -> dict[str, Any] | None:
-    from bnnconv._keras import tf
-
-    if missing := [name for name in ("matplotlib", "scipy") if not importlib.util.find_spec(name)]:
+    if missing := [name for name in _NEEDED if not importlib.util.find_spec(name)]:
         raise ModuleNotFoundError(f'training needs {missing[0]}: pip install ".[train]" in the bnnconv source folder')
+
+    from bnnconv._keras import tf
 
     # A multi-worker strategy must be made before any other use of TensorFlow.
     strategies = {"mirrored": tf.distribute.MirroredStrategy, "multi-worker": tf.distribute.MultiWorkerMirroredStrategy}
@@ -88,9 +89,10 @@ def _train(args: argparse.Namespace) -> dict[str, Any] | None:
 
 def _summary(report: dict[str, Any], folder: Path) -> list[str]:
     layer, share = max(report["clipped_share"].items(), key=lambda item: item[1])
+    size = format_bytes(report["file_bytes"])
     return [
         f"Accuracy on {report['test_images']:,} test images",
         *table([["", stage, f"{accuracy:.2%}"] for stage, accuracy in report["test_accuracy"].items()], "<<>"),
         f"The clip cuts at most {share:.2%} of a layer's sums ({layer}).",
-        f"Wrote model.tflite ({format_bytes(report['file_bytes'])}), model.keras, curves.png and report.json in {folder}",
+        f"Wrote model.tflite ({size}), model.keras, curves.png and report.json in {folder}",
     ]

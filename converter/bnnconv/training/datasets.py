@@ -23,6 +23,7 @@ from bnnconv.bits import Array
 from bnnconv.images import image_files, read_image
 
 _DEBIAN_FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")
+_CIFAR10_CLASSES = ["airplane", "automobile", "bird", "cat", "deer", "dog", "frog", "horse", "ship", "truck"]
 _HELD_OUT = 10  # one image in this many, where there is no test set
 _MAX_CLASSES = 100_000
 
@@ -70,6 +71,8 @@ def load(source: str | Path, image_size: int = 32) -> Dataset:
 
     Only the images of a folder by class are resized, to `image_size` square.
     """
+    if image_size < 1:
+        raise ValueError(f"the image size must be at least 1, not {image_size}")
     path = Path(source)
     if source == "fashion-mnist" and not path.exists() and _DEBIAN_FASHION_MNIST.is_dir():
         path = _DEBIAN_FASHION_MNIST
@@ -90,7 +93,7 @@ def _download(name: str) -> Dataset:
         train, test = getattr(keras.datasets, name.replace("-", "_")).load_data()
     except Exception as error:  # Keras raises a bare Exception
         raise OSError(f"cannot download {name}; give the path of a copy instead ({error})") from error
-    return _dataset(_split(*train), _split(*test))
+    return _dataset(_split(*train), _split(*test), _CIFAR10_CLASSES if name == "cifar10" else None)
 
 
 def _read_file(path: Path) -> Dataset:
@@ -146,7 +149,7 @@ def _read_cifar10(files: dict[str, bytes]) -> Dataset:
         rows = np.concatenate([_cifar10_rows(files[name]) for name in names])
         return _split(rows[:, 1:].reshape(-1, 3, 32, 32).transpose(0, 2, 3, 1), rows[:, 0])
 
-    return _dataset(read([f"data_batch_{number}" for number in range(1, 6)]), read(["test_batch"]))
+    return _dataset(read([f"data_batch_{number}" for number in range(1, 6)]), read(["test_batch"]), _CIFAR10_CLASSES)
 
 
 def _cifar10_rows(content: bytes) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 
 from bnnconv._keras import keras, tf
@@ -92,6 +93,6 @@ def _batch_norm(x: tf.Tensor, initial_scale: float = 1.0) -> tf.Tensor:
 
 
 def _scaled(channels: int, width: float) -> int:
-    if not width > 0:
+    if not 0 < width < math.inf:
         raise ValueError(f"width must be positive, not {width}")
     return max(1, round(channels * width))
