@@ -164,9 +164,9 @@ def _source_channels(call: Call, shape: tuple[int, ...]) -> Array | None:
     if result.ndim != len(shape) or not np.isin(result, np.append(labels, 0)).all():
         return None
     rows = result.reshape(-1, result.shape[-1])
-    channels = np.ma.masked_where(rows == 0, places[(np.floor(rows) + count // 2).astype(int)] % shape[-1])
-    first, last = channels.min(axis=0).filled(0), channels.max(axis=0).filled(0)
-    return np.asarray(first) if np.array_equal(first, last) else None
+    channels, filled = places[(np.floor(rows) + count // 2).astype(int)] % shape[-1], rows != 0
+    sources = channels.max(axis=0, where=filled, initial=0)
+    return np.asarray(sources) if (channels == sources)[filled].all() else None
 
 
 def _binarises(function: Callable[[tf.Tensor], tf.Tensor], value: Value) -> bool:
