@@ -163,9 +163,9 @@ void TestRandomLayers(int cases) {
 // The extreme values fill every counter to the brim.
 void TestLargeLayers() {
   const Layer layers[] = {
-      Square(31, 64, 32, 3), Square(7, 512, 24, 3),        Square(3, 40, 530, 3),       Square(4, 700, 33, 3),
-      Square(5, 60, 16, 7),  Square(2, 32766, 3, 1),       Square(2, 32767, 35, 1),     Square(1, 70001, 65, 1),
-      Square(3, 7400, 5, 3), Square(2, 2 * 4100, 6, 3, 2), Square(2, 2 * 15, 2, 47, 2),
+      Square(31, 64, 32, 3),   Square(9, 96, 20, 3),  Square(7, 512, 24, 3),        Square(3, 40, 530, 3),
+      Square(4, 700, 33, 3),   Square(5, 60, 16, 7),  Square(2, 32766, 3, 1),       Square(2, 32767, 35, 1),
+      Square(1, 70001, 65, 1), Square(3, 7400, 5, 3), Square(2, 2 * 4100, 6, 3, 2), Square(2, 2 * 15, 2, 47, 2),
   };
   Random random(0);
   for (const Layer& layer : layers) {

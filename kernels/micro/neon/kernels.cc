@@ -74,8 +74,8 @@ Isa IsaForThisCore() {
 #else
 
 // Instructions, as there is no model of these cores.
-constexpr Costs kCosts = {19, 26, 14, 68, 92, 3400, 450};
-constexpr HalfCountKernel kHalfCount = neon::HalfCountWith<neon::PairCounter<1>>(120, 200);
+constexpr Costs kCosts = {21, 50, 14.7F, 75, 96, 2700, 450};
+constexpr HalfCountKernel kHalfCount = neon::HalfCountWith<neon::PairCounter<1>>(135, 150);
 
 bool HasNeon() { return getauxval(AT_HWCAP) & HWCAP_ARM_NEON; }
 

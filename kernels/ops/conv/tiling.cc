@@ -37,7 +37,8 @@ Tiling::Tiling(const Problem& problem, const TileLimits& limits, int threads)
   const Split finer = longer;
   longer = whole;
   const int shares = threads / std::gcd(threads, tasks());
-  if (blocks_.size % shares != 0 && pixels >= limits.min_pixels / 2 && pixels > 0) {
+  const bool leaves_idle = blocks_.size < shares && shares % blocks_.size != 0;
+  if (blocks_.size % shares != 0 && (pixels >= limits.min_pixels / 2 || leaves_idle) && pixels > 0) {
     longer = finer;
   } else {
     blocks_.parts = std::min(shares, blocks_.size);
