@@ -109,6 +109,18 @@ def test_retraining_follows_each_batch_norm_and_spares_what_is_frozen():
     np.testing.assert_allclose(levels, np.rint(levels), atol=1e-4)
 
 
+@pytest.mark.parametrize("policy", ["mixed_float16", "mixed_bfloat16"])
+def test_mixed_precision(policy):
+    expected = quantized(model_of(projected))
+    keras.mixed_precision.set_global_policy(policy)
+    try:
+        result = quantized(model_of(projected))
+    finally:
+        keras.mixed_precision.set_global_policy("float32")
+    assert list(map(type, result.layers)) == list(map(type, expected.layers))
+    assert relative_error(result(images()), expected(images())) < 0.1
+
+
 def test_a_channel_that_never_varies():
     model = model_of(lambda x: residual(x, activation="relu", use_bias=True))
     convolution = layers_of(model, larq.layers.QuantConv2D)[0]

@@ -61,7 +61,7 @@ class Calibration:
         parts = defaultdict(list)
         for batch in self._batches:
             for value, tensor in self._network.run(batch):
-                flat = np.ravel(tensor)
+                flat = np.ravel(tensor).astype(np.float32)  # NumPy cannot compute in bfloat16
                 parts[value].append(flat if flat.size <= quota else flat[random.integers(flat.size, size=quota)])
         self._samples = {value: np.concatenate(part) for value, part in parts.items()}
 

@@ -96,10 +96,10 @@ class Roles:
     def _probed_role(self, call: Call) -> Role:
         probes = _probes(call.inputs)
         try:
-            result = np.asarray(call.apply(probes)[0])
+            result = np.asarray(call.apply(probes)[0], np.float64)
         except (tf.errors.OpError, ValueError):  # the sizes chosen for open axes do not suit it
             return Role.OTHER
-        inputs = [np.asarray(probes[value]) for value in call.inputs]
+        inputs = [np.asarray(probes[value], np.float64) for value in call.inputs]
         if len(inputs) == 1 and result.shape == inputs[0].shape and len(np.unique(result)) == 2:
             return Role.SIGN
         if call.layer.weights or not inputs:
@@ -114,7 +114,8 @@ class Roles:
                 return Role.OTHER
             self.sources[call] = sources
             return Role.SELECT
-        if all(x.shape == result.shape for x in inputs) and np.allclose(result, sum(inputs), rtol=0, atol=1e-2):
+        rounding = 2 if call.outputs[0].dtype == tf.bfloat16 else 1e-2
+        if all(x.shape == result.shape for x in inputs) and np.allclose(result, sum(inputs), rtol=0, atol=rounding):
             return Role.ADD
         if all(x.shape[:-1] == result.shape[:-1] for x in inputs) and np.array_equal(
             result, np.concatenate(inputs, -1)
@@ -170,7 +171,7 @@ def _source_channels(call: Call, shape: tuple[int, ...]) -> Array | None:
 
 
 def _binarises(function: Callable[[tf.Tensor], tf.Tensor], value: Value) -> bool:
-    return len(np.unique(function(_probes([value])[value]))) == 2
+    return len(np.unique(np.asarray(function(_probes([value])[value]), np.float64))) == 2
 
 
 def _probes(values: list[Value]) -> dict[Value, tf.Tensor]:
