@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+import platform
 import shutil
 import subprocess
 import sys
@@ -17,6 +18,18 @@ os.environ.setdefault("TF_USE_LEGACY_KERAS", "1")
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 
 ROOT = Path(__file__).resolve().parent.parent
+
+
+class _SkipWithoutLce:
+    """The last resort of `import`: what needs Larq Compute Engine is skipped, in CI too, where it has no wheel."""
+
+    @staticmethod
+    def find_spec(name, *_):
+        if name == "larq_compute_engine" and platform.machine() != "x86_64":
+            pytest.skip("Larq Compute Engine exists only for x86-64", allow_module_level=True)
+
+
+sys.meta_path.append(_SkipWithoutLce)
 
 
 def _unavailable(reason):
