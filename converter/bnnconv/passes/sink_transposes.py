@@ -23,8 +23,8 @@ def sink_transposes(graph: Graph) -> None:
     for op in graph.ops():
         if not op.alive or len(op.outputs) != 1 or len(op.output.shape) != 4 or op.output.quantization:
             continue
-        x = _before(op.output, _TO_LAST)
-        if original := _before(x, _TO_FIRST) if x else _before(op.output, _UNCHANGED):
+        between = _before(op.output, _TO_LAST)
+        if original := _before(between, _TO_FIRST) if between else _before(op.output, _UNCHANGED):
             graph.replace(op.output, original)
         elif (inputs := _inputs_with_channels_last(op)) is not None:
             early = op.copy(inputs, op.output.like(shape=[op.output.shape[axis] for axis in _TO_LAST]))
