@@ -56,6 +56,8 @@ def parse_arguments() -> argparse.Namespace:
         parser.error("--chart must end in .svg or .png")
     if args.chart and not importlib.util.find_spec("matplotlib"):
         parser.error("--chart needs matplotlib")
+    if args.library and not args.board:
+        parser.error("--library is for --board; this machine runs the installed library")
     if args.export_only and args.no_export:
         parser.error("--export-only and --no-export leave nothing to do")
     for path in (

@@ -28,10 +28,11 @@ def check_against_keras(model: Any, content: bytes, x: Array, exactly: bool) -> 
                 return quantizer(tensor)
             ours, slack = ours.reshape(tensor.shape), _TIE * np.sqrt(np.square(tensor).mean())
             streams = [quantizer(tensor + shift).numpy() for shift in (0, -slack, slack)]
+            low, high = streams[0].min(), streams[0].max()
             if ours.dtype != bool:
+                ours = ours * (high / ours.max())  # TensorFlow moves a quantiser's last factor into the weights
                 differences[point] = value_difference(streams, ours)
                 return tf.constant(ours)
-            low, high = streams[0].min(), streams[0].max()
             differences[point] = sign_difference([stream < (low + high) / 2 for stream in streams], ours)
             return tf.where(ours, low, high)
 

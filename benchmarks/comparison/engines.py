@@ -53,10 +53,10 @@ class LceLibrary:
         return lambda seconds: [duration - copying for duration in whole(seconds)]
 
     @staticmethod
-    def load(file: Path, threads: int, setting: LceSetting) -> Callable[[list[Array]], Any]:
-        content = file.read_bytes()
-        interpreter = lce_module().LiteInterpreter(content, threads, False, *vars(setting).values())
-        return lambda inputs, kept_alive=content: interpreter.predict(inputs)  # type: ignore[misc]
+    def load(file: Path, threads: int, setting: LceSetting) -> Any:
+        """Return its `predict`, which takes a list of inputs."""
+        options = False, setting.use_indirect_bgemm, setting.use_xnnpack  # the first is its slow reference kernel
+        return lce_module().LiteInterpreter(file.read_bytes(), threads, *options).predict
 
 
 @functools.cache

@@ -29,6 +29,7 @@ def footprint(file: Path, x: Array, lce: Lce | None = None, setting: LceSetting 
 
 def _measure(file: Path, x: Array, setting: LceSetting | None) -> tuple[float, float]:
     """The count starts once the runtime is imported, and so takes in the file, and the loading of our library."""
+    x = x.view(x.dtype.type)  # LCE knows a type by its identity, which pickling loses
     if setting:
         lce_module()
     Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far

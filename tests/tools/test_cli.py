@@ -38,7 +38,7 @@ def test_convert_says_what_it_did_and_no_more(files, root, tmp_path):
     done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
     assert [line.split()[0].rstrip(".") for line in done.stderr.splitlines()] == ["Loading", "Tracing", "Converting"]
     assert "Layers made binary: 3\n  block\n  grouped\n  dense\nLayers left in float: 2\n" in done.stdout
-    assert re.search(r"! ternary +its weights", done.stdout)
+    assert re.search(r"! ternary +.*its weights have more than two values", done.stdout)
     assert re.search(r"\d kB -> [\d.]+ kB, [\d.]+x smaller\n$", done.stdout)
     data = np.load(files / "data.npy")
     made, wanted = (bnnconv.Interpreter(path).predict(data) for path in (command[-1], files / "exact.tflite"))
