@@ -130,14 +130,12 @@ class Chain {
     type_ = type;
   }
 
+  // A height of 0 is the same as `size`, and one of 1 makes the kernel 1-D too. Outputs of 0 are as many as the
+  // channels. The flow between layers is 0 for bits, or with a shortcut 1 for int8 and 2 for float. With ends of 1 the
+  // chain starts and ends in float.
   std::map<std::string, int> settings_ = {
-      {"size", 28},      {"height", 0},   // 0 is the same as `size`; 1 makes the kernel 1-D too
-      {"channels", 128}, {"outputs", 0},  // 0 is the same as `channels`
-      {"kernel", 3},     {"stride", 1},  {"dilation", 1}, {"groups", 1}, {"pad", 1},
-      {"batch", 1},      {"layers", 1},  {"flow", 0},  // between layers: 0 for bits, 1 for int8 and 2 for float, those
-                                                       // two with a shortcut
-      {"ends", 0},                                     // 1 starts and ends the chain in float
-  };
+      {"size", 28},  {"height", 0}, {"channels", 128}, {"outputs", 0}, {"kernel", 3}, {"stride", 1}, {"dilation", 1},
+      {"groups", 1}, {"pad", 1},    {"batch", 1},      {"layers", 1},  {"flow", 0},   {"ends", 0}};
   Random random_{0};
   ThreadPool pool_;
   std::vector<float> reals_;
