@@ -8,12 +8,19 @@ from bnnconv.graph import Op, Tensor, build
 from bnnconv.int8.values import Int8Value, int8_like
 from bnnconv.int8.writers import Target, from_int8
 
-MOVES = ("MAX_POOL_2D", "CONCATENATION", "TRANSPOSE", "RESIZE_NEAREST_NEIGHBOR", *layout.RESHAPES, *layout.PADS)
+
+def is_move(op: Op) -> bool:
+    """Whether each output channel takes its values from one input channel, whose step it can therefore keep."""
+    if op.kind in ("CONCATENATION", *layout.PADS):
+        return True
+    if op.kind in layout.RESHAPES:
+        return op[0].channels > 0 and op.output.channels % op[0].channels == 0
+    return op.kind in layout.SELECTIONS and (layout.keeps_channels(op) or layout.sliced_channels(op) is not None)
 
 
 def moved(op: Op) -> Int8Value | None:
     """Return the op's output as int8, if its inputs are int8 and it can work on them."""
-    if op.kind not in MOVES or op.output.dtype != np.float32 or not op.output.channels:
+    if not is_move(op) or op.output.dtype != np.float32 or not op.output.channels:
         return None
     if op.kind == "CONCATENATION":
         return _concatenated(op)
@@ -23,13 +30,9 @@ def moved(op: Op) -> Int8Value | None:
         return _padded(op, x)
     if op.kind == "MAX_POOL_2D" and (x.line.scale < 0).any():
         return None
-    if layout.keeps_channels(op):
-        return same_op_on(op, x)
-    if op.kind not in layout.RESHAPES:
-        return None
-    fields = [layout.regrouped(values, op.output.channels) for values in vars(x.line).values()]
-    found = [field for field in fields if field is not None]
-    return same_op_on(op, Int8Value(x.tensor, Line(*found))) if len(found) == len(fields) else None
+    if (kept := layout.sliced_channels(op)) is None:
+        kept = np.arange(op.output.channels) % x.tensor.channels
+    return same_op_on(op, Int8Value(x.tensor, x.line[kept]))
 
 
 def same_op_on(op: Op, x: Int8Value) -> Int8Value:
