@@ -1,6 +1,7 @@
 """What each op of a .tflite file reads, writes, stores and computes. Needs only the runtime."""
 
 import math
+import struct
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
@@ -88,6 +89,13 @@ def stored_ops(interpreter: Interpreter, contents: Contents) -> list[StoredOp]:
 
 def describe(interpreter: Interpreter, content: bytes) -> Description:
     """`interpreter` holds the file `content`. Shapes are those of its last run."""
+    try:
+        return _describe(interpreter, content)
+    except (ArithmeticError, LookupError, struct.error) as error:  # the interpreter skips an op whose result is unused
+        raise ValueError(f"the .tflite file is corrupt: an op's options and tensors disagree ({error!r})") from error
+
+
+def _describe(interpreter: Interpreter, content: bytes) -> Description:
     contents, tensors = Contents.of(content), {x["index"]: x for x in interpreter.get_tensor_details()}
     every_op = stored_ops(interpreter, contents)
     constants = {index: size for index, size in enumerate(contents.constant_bytes) if size}

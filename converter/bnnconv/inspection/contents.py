@@ -43,7 +43,7 @@ class Contents:
 
 
 def parse_options(raw: bytes) -> dict[str, int | float]:
-    """Return the numbers in a FlexBuffers map, which the delegate has already found sound."""
+    """Return the numbers in a FlexBuffers map."""
     if not raw:
         return {}
 
