@@ -69,7 +69,8 @@ def model(folder: Folder, entries: Sequence[Entry], variants: Sequence[str], boa
         if entry.name in lce_cycles:
             rows["lce"] = {"cycles": lce_cycles[entry.name], "standard_error": 0}
         for variant, row in rows.items():
-            cycles, details = row["cycles"], {key: row[key] for key in ("cycles", "instructions") if key in row}
+            cycles = row["cycles"]
+            details: dict[str, Any] = {key: row[key] for key in ("cycles", "instructions") if key in row}
             figures = cycles / hertz, row["standard_error"] / cycles, entry.binary_macs / cycles
             results.times.append(Time(board.name, entry.suite, entry.name, variant, 1, *figures, details))
 
