@@ -66,6 +66,8 @@ TfLiteStatus Kernel::Invoke(TfLiteContext* context) {
   if (!Holds(input, input_shape_) || !Holds(output, output_shape_) || (shortcut && !Holds(*shortcut, output_shape_))) {
     return Report(context, Status::Error("a tensor lacks data of the shape that was prepared"));
   }
+  // An empty tensor may still have billions of rows.
+  if (std::count(output_shape_.begin(), output_shape_.end(), 0) > 0) return kTfLiteOk;
   layer_.op->Run({input.data, shortcut ? shortcut->data : nullptr, output.data, workspace_->scratch()},
                  workspace_->pool());
   return kTfLiteOk;

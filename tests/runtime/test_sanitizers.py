@@ -17,7 +17,7 @@ from bnnconv import ops
 from bnnconv.graph.schema import TYPE_CODES
 from build_library import build
 from runtime import lce_cases
-from runtime.op_cases import batch_of_cases
+from runtime.op_cases import Case, batch_of_cases
 from runtime.stored_cases import RUN_CASES, check_report, host_instruction_sets
 
 CHECKED = ["-O1", "-gline-tables-only", "-Werror", "-fno-sanitize-recover=all"]
@@ -61,6 +61,9 @@ def test_fuzzing_finds_nothing(run, clang, tmp_path, fuzzer, runs):
     rng = np.random.default_rng(0)
     cases = [(case, case.expected().shape) for seed in range(6) for case in batch_of_cases(seed)]
     cases += [make(rng) for make in lce_cases.MAKERS for _ in range(8)]
+    empty = np.zeros((40_000, 50_000, 0, 1), np.int8)  # walking its rows would time out
+    options = {"channels": 1, "output_channels": 1, "same_padding": 1}
+    cases.append((Case(ops.UNFOLD, {"input": empty}, options, np.int8), empty.shape))
     (corpus := tmp_path / "corpus").mkdir()
     for number, (case, shape) in enumerate(cases):
         (corpus / str(number)).write_bytes(
