@@ -165,6 +165,13 @@ def test_calibration_takes_a_stem_straight_into_a_declared_trunk(pool):
     assert np.abs(error).mean() < 1 / 32
 
 
+def test_sums_keep_their_signs_through_a_concatenation():
+    """Many of them are exactly 0."""
+    model = network((8, 8, 6), lambda x: layers.concatenate([conv(5, 1)(x), conv(7, 1)(x)]), conv(4))
+    flatbuffer = convert_quietly(model, calibration_data=samples(model))
+    assert errors(model, flatbuffer, samples(model)) == (0, 0)
+
+
 def improved(x):
     """MeliusNet's block, which adds to the last channels only."""
     return layers.concatenate([x[..., :-16], x[..., -16:] + norm()(conv(16, **ONES)(x))])

@@ -1,6 +1,6 @@
 """Chooses what each int8 step stands for, channel by channel."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -78,7 +78,7 @@ def _encodings(tensors: list[Tensor], ranges: list[Range]) -> list[Encoding]:
     if all(seen.is_nonnegative for seen in ranges):
         scale = _positive(high / 255)
         return [Encoding(scale, 128 * scale, Quantization.of(1.0, -128) if is_padded else RAW)] * len(tensors)
-    thresholds = [op["thresholds"].value for op in readers if op.kind == ops.THRESHOLD]
+    thresholds = [values for tensor in tensors for values in _thresholds_on(tensor)]
     has_zeros = any(seen.is_nonnegative for seen in ranges)
     if is_padded or has_zeros or any(not values.any() for values in thresholds):
         scale, offset = _positive(np.maximum(-low, high) / 127), np.zeros(len(low))
@@ -89,6 +89,16 @@ def _encodings(tensors: list[Tensor], ranges: list[Range]) -> list[Encoding]:
         return [plain] * len(tensors)
     aligned = Encoding(scale, _aligned(scale, offset, min(thresholds, key=np.count_nonzero)))
     return [plain if seen.is_nonnegative else aligned for seen in ranges]  # a ReLU's zeros stay exact
+
+
+def _thresholds_on(tensor: Tensor, depth: int = 2) -> Iterator[Array]:
+    """Yield what its channels are compared with, directly or as a part of a concatenation."""
+    for op in dict.fromkeys(tensor.consumers):
+        if op.kind == ops.THRESHOLD:
+            yield op["thresholds"].value
+        elif op.kind == "CONCATENATION" and depth and op.options["axis"] in (-1, len(tensor.shape) - 1):
+            first = sum(op[index].channels for index in range(op.inputs.index(tensor)))
+            yield from (values[first : first + tensor.channels] for values in _thresholds_on(op.output, depth - 1))
 
 
 def _aligned(scale: Array, offset: Array, thresholds: Array) -> Array:
