@@ -10,6 +10,9 @@
 #include <cstring>
 #include <type_traits>
 
+#define BNNCONV_INLINE inline __attribute__((always_inline))
+#define BNNCONV_UNROLL _Pragma("GCC unroll 64")
+
 namespace bnnconv::micro {
 
 // No kernel works on more channels at once. Per-channel constants are padded to a multiple of it.
@@ -78,7 +81,7 @@ struct CountArgs {
 
 // A term is `unit_bytes` of input, which every output reads. Weights are [term][output of the block] units.
 struct PopcountKernel {
-  int unit_bytes;
+  int unit_bytes;     // 2 or 4
   int block_outputs;  // divides kMaxLanes
   void (*count)(const CountArgs&);
 };
@@ -165,7 +168,7 @@ struct Costs {
   int table_tile_pixels;  // how many pixels should share one set of channel tables
 };
 
-// In half_count.h and x86.h.
+// In half_count.h and register_table.h.
 struct HalfCountKernel;
 struct RegisterTableKernel;
 

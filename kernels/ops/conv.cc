@@ -88,7 +88,7 @@ class Conv : public Op {
       variant_ = variant;
     }
     ScratchLayout scratch;
-    scheme_->Reshape(problem_, layout_, tiling.max_outputs(), scratch);
+    scheme_->Reshape(problem_, layout_, scratch);
     scratch.Place(&band_, static_cast<int64_t>(layout_.bytes()));
     const int workers = is_shared_ ? threads : 1;
     BNNCONV_RETURN_IF_ERROR(CheckBytes("the scratch memory", static_cast<double>(scratch.bytes()) * workers));

@@ -3,7 +3,7 @@
 #define KERNELS_MICRO_AVX2_REGISTER_TABLE_H_
 
 #include "kernels/micro/generic/common.h"
-#include "kernels/micro/x86.h"
+#include "kernels/micro/register_table.h"
 
 namespace bnnconv::micro::avx2 {
 

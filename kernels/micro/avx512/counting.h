@@ -2,7 +2,8 @@
 #ifndef KERNELS_MICRO_AVX512_COUNTING_H_
 #define KERNELS_MICRO_AVX512_COUNTING_H_
 
-#include "kernels/micro/avx512/common.h"
+#include <immintrin.h>
+
 #include "kernels/micro/half_count.h"
 
 namespace bnnconv::micro::avx512 {

@@ -1,4 +1,5 @@
 // Kernels for AVX-512 with vector popcounts (Ice Lake, Zen 4 and later). What is not here is AVX2's.
+// They do not build on generic/, which knows nothing of mask registers.
 #include "kernels/micro/kernels.h"
 
 #ifdef __x86_64__

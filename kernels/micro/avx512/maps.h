@@ -2,7 +2,9 @@
 #ifndef KERNELS_MICRO_AVX512_MAPS_H_
 #define KERNELS_MICRO_AVX512_MAPS_H_
 
-#include "kernels/micro/avx512/common.h"
+#include <immintrin.h>
+
+#include "kernels/micro/kernels.h"
 
 namespace bnnconv::micro::avx512 {
 

@@ -7,9 +7,6 @@
 
 #include "kernels/micro/kernels.h"
 
-#define BNNCONV_INLINE inline __attribute__((always_inline))
-#define BNNCONV_UNROLL _Pragma("GCC unroll 64")
-
 namespace bnnconv::micro::BNNCONV_SIMD {
 
 template <class V>

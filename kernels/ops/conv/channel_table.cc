@@ -68,7 +68,7 @@ class ChannelTableScheme : public Scheme {
     }
   }
 
-  void Reshape(const Problem& problem, const BandLayout& layout, int /*outputs*/, ScratchLayout& scratch) override {
+  void Reshape(const Problem& problem, const BandLayout& layout, ScratchLayout& scratch) override {
     input_.Reshape(problem, layout, scratch);
     part_bytes_ = input_.room() * kernel_.lanes;
     scratch.Place(&sums_, kPixelsAtOnce * kernel_.lanes);

@@ -18,8 +18,7 @@ TileLimits CountingScheme::Limits(const Problem& problem) {
   return TileLimits::OfPixels(problem, std::clamp(fit, 2 * kPixelsAtOnce, kMaxPixels), kMinPixels, kMaxLanes);
 }
 
-void CountingScheme::Reshape(const Problem& /*problem*/, const BandLayout& layout, int /*outputs*/,
-                             ScratchLayout& scratch) {
+void CountingScheme::Reshape(const Problem& /*problem*/, const BandLayout& layout, ScratchLayout& scratch) {
   layout_ = layout;
   term_offsets_.resize(terms());
   for (int tap = 0; tap < filter_.taps; ++tap) {

@@ -13,7 +13,7 @@ class CountingScheme : public Scheme {
  public:
   static TileLimits Limits(const Problem& problem);
 
-  void Reshape(const Problem& problem, const BandLayout& layout, int outputs, ScratchLayout& scratch) override;
+  void Reshape(const Problem& problem, const BandLayout& layout, ScratchLayout& scratch) override;
   void Convolve(const Tile& tile, const uint8_t* band, void* scratch, const TileWriter& writer) const override;
 
  protected:

@@ -74,7 +74,7 @@ class HalfCountScheme : public Scheme {
     for (int output = 0; output < filter_.outputs; output += lanes_) PackBlock(output);
   }
 
-  void Reshape(const Problem& problem, const BandLayout& layout, int /*outputs*/, ScratchLayout& scratch) override {
+  void Reshape(const Problem& problem, const BandLayout& layout, ScratchLayout& scratch) override {
     layout_ = layout;
     last_row_ = problem.y.output - 1;
     last_column_ = problem.x.output - 1;

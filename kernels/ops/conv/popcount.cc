@@ -19,7 +19,7 @@ class PopcountScheme : public CountingScheme {
         kernel_(isa.popcount),
         term_bytes_(kernel_.block_outputs * kernel_.unit_bytes),
         weights_(term_bytes_ * terms() * DivideUp(filter().outputs, kernel_.block_outputs)) {
-    kernel_.unit_bytes == 1 ? Pack<uint8_t>() : kernel_.unit_bytes == 2 ? Pack<uint16_t>() : Pack<uint32_t>();
+    kernel_.unit_bytes == 2 ? Pack<uint16_t>() : Pack<uint32_t>();
   }
 
  private:

@@ -1,9 +1,10 @@
 // Tables of partial sums that fit a register. Each serves a couple of pixels, and none has to be built, so this wins
-// wherever there is a second pixel. See kernels/micro/x86.h.
+// wherever there is a second pixel. See kernels/micro/register_table.h.
+#include "kernels/micro/register_table.h"
+
 #include <algorithm>
 #include <vector>
 
-#include "kernels/micro/x86.h"
 #include "kernels/ops/conv/scheme.h"
 
 namespace bnnconv {
@@ -38,7 +39,7 @@ class RegisterTableScheme : public Scheme {
     for (int output = 0; output < filter_.outputs; output += kMaxLanes) PackBlock(output);
   }
 
-  void Reshape(const Problem& /*problem*/, const BandLayout& layout, int /*outputs*/, ScratchLayout& scratch) override {
+  void Reshape(const Problem& /*problem*/, const BandLayout& layout, ScratchLayout& scratch) override {
     layout_ = layout;
     step_offsets_.clear();
     tap_places_.clear();

@@ -20,8 +20,8 @@ class Scheme {
  public:
   virtual ~Scheme() = default;
 
-  // Gets ready for tiles of this layout with up to `outputs` outputs, and places its scratch arrays.
-  virtual void Reshape(const Problem& problem, const BandLayout& layout, int outputs, ScratchLayout& scratch) = 0;
+  // Gets ready for tiles of this layout, and places its scratch arrays.
+  virtual void Reshape(const Problem& problem, const BandLayout& layout, ScratchLayout& scratch) = 0;
 
   virtual void Convolve(const Tile& tile, const uint8_t* band, void* scratch, const TileWriter& writer) const = 0;
 };

@@ -27,7 +27,6 @@ class Tiling {
   int tasks() const { return batch_ * y_.parts * x_.parts * blocks_.parts; }
   int max_rows() const { return y_.largest(); }
   int max_columns() const { return x_.largest(); }
-  int max_outputs() const { return blocks_.largest() * output_block_; }
 
   Tile operator[](int task) const;
 

@@ -1,14 +1,12 @@
 // The contract of the scheme that only AVX2 has. It counts half of the bits that differ, as the tables of kernels.h do:
 // with p() the parity, popcount(x ^ w) = 2 * e + p(x) - p(w), and the parities are added up apart.
-#ifndef KERNELS_MICRO_X86_H_
-#define KERNELS_MICRO_X86_H_
+#ifndef KERNELS_MICRO_REGISTER_TABLE_H_
+#define KERNELS_MICRO_REGISTER_TABLE_H_
 
 #include "kernels/micro/kernels.h"
 
 namespace bnnconv::micro {
 
-// ---- Tables in registers. ----
-//
 // A step is four bits of input, for which e is at most 2. Its table has e for each four bits of weights, and for two
 // pixels, one in each nibble. So one shuffle and one addition make 256 products, and all 256 tables are constants.
 
@@ -46,4 +44,4 @@ struct RegisterTableKernel {
 
 }  // namespace bnnconv::micro
 
-#endif  // KERNELS_MICRO_X86_H_
+#endif  // KERNELS_MICRO_REGISTER_TABLE_H_
