@@ -62,6 +62,12 @@ def as_batches(data: Any, inputs: Sequence[tuple[str, OpenShape]], name: str) ->
     return batches
 
 
+def spread(count: int, limit: int) -> list[int]:
+    """Choose at most `limit` of `count` samples evenly, since data is often sorted by class."""
+    kept = min(count, limit)
+    return [index * count // kept for index in range(kept)]
+
+
 def _numbers(data: Any, name: str) -> Array:
     try:
         array = np.asarray(data)

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from bnnconv.arrays import OpenShape, as_batches
+from bnnconv.arrays import OpenShape, as_batches, spread
 from bnnconv.bits import Array
 
 Inputs = Sequence[tuple[str, OpenShape]]
@@ -104,7 +104,7 @@ def fill_with_noise(interpreter: Any, sizes: Sequence[int], batch: int = 1) -> N
 
 
 def load_samples(path: Path, inputs: Inputs, limit: int, key: str | None, scaling: str | None) -> list[Array]:
-    """Return real values for each input: at most `limit` samples, spread evenly, since data is often sorted."""
+    """Return real values for each input: at most `limit` samples, spread evenly."""
     if path.is_dir():
         if not scaling:
             raise ValueError(f"images need --scaling, to say what the model was trained on: {_SCALING_HELP}")
@@ -113,24 +113,19 @@ def load_samples(path: Path, inputs: Inputs, limit: int, key: str | None, scalin
     for index, (array, (_, shape)) in enumerate(zip(arrays, inputs, strict=True)):
         has_batch = array.ndim >= len(shape) or (shape[-1] == 1 and array.shape[1:] == tuple(shape[1:-1]))
         if has_batch and array.size > _MAX_VALUES:  # too large to read and check whole
-            arrays[index] = array[_spread(len(array), limit)]
+            arrays[index] = array[spread(len(array), limit)]
     by_name = {name: array for (name, _), array in zip(inputs, arrays, strict=True)}
-    batches = [batch[_spread(len(batch), limit)] for batch in as_batches(by_name, inputs, str(path))]
+    batches = [batch[spread(len(batch), limit)] for batch in as_batches(by_name, inputs, str(path))]
     if not scaling and any(batch.dtype == np.uint8 and batch.max() > 1 for batch in batches):
         warnings.warn(f"{path} holds bytes, which go in as 0 to 255; --scaling changes that", stacklevel=2)
     return [_scaled(batch, scaling or "raw") for batch in batches]
 
 
-def _spread(count: int, limit: int) -> Array:
-    kept = min(count, limit)
-    return np.arange(kept) * count // max(kept, 1)
-
-
 def _scaled(pixels: Array, scaling: str) -> Array:
-    centre, spread = (np.array(value, np.float32) for value in _SCALINGS[scaling])
+    centre, width = (np.array(value, np.float32) for value in _SCALINGS[scaling])
     if centre.ndim and pixels.shape[-1] != len(centre):
         raise ValueError(f"--scaling {scaling} is for {len(centre)} channels, and the model takes {pixels.shape[-1]}")
-    return np.asarray((pixels.astype(np.float32) - centre) / spread)
+    return np.asarray((pixels.astype(np.float32) - centre) / width)
 
 
 def _read_arrays(path: Path, inputs: Inputs, key: str | None) -> list[Array]:
@@ -189,5 +184,5 @@ def _read_images(folder: Path, inputs: Inputs, limit: int) -> Array:
         raise ValueError(f"{folder} has no samples: there is no image in it or below it")
     height, width = (wanted or own for wanted, own in zip(shape[1:3], image_size(files[0]), strict=True))
     channels = 3 if tuple(shape[3:]) == (3,) else 1
-    images = np.stack([read_image(files[index], height, width, channels) for index in _spread(len(files), limit)])
+    images = np.stack([read_image(files[index], height, width, channels) for index in spread(len(files), limit)])
     return images if len(shape) == 4 else images[..., 0]

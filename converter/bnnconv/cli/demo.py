@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import statistics
-import time
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +13,11 @@ from bnnconv import demo
 from bnnconv.bits import Array
 from bnnconv.cli.console import ExitCode, progress, show, table
 from bnnconv.files import write_atomically
+from bnnconv.timing import interleave, repeating
 from bnnconv.units import format_bytes, format_seconds
 
 _ENGINES = ("bnnconv", "float TFLite")
-_TIMING_ROUNDS, _RUNS_A_ROUND = 15, 20
+_TIMING_SECONDS = 0.3
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -63,17 +62,11 @@ def _plain_tflite(model: Any) -> bytes:
 
 
 def _latencies(interpreters: list[Any], images: Array) -> list[float]:
-    """Median seconds for one image. The engines take turns, so that a busy spell slows both."""
-    times: list[list[float]] = [[] for _ in interpreters]
+    """Median seconds for one image."""
     for interpreter in interpreters:
         interpreter.predict(images[:1])  # leaves it sized for one image, and holding it
-    for _ in range(_TIMING_ROUNDS):
-        for interpreter, seconds in zip(interpreters, times, strict=True):
-            for _ in range(_RUNS_A_ROUND):
-                start = time.perf_counter()
-                interpreter.invoke()
-                seconds.append(time.perf_counter() - start)
-    return [statistics.median(seconds) for seconds in times]
+    timings = interleave({x: repeating(x.invoke) for x in interpreters}, _TIMING_SECONDS)
+    return [timing.median for timing in timings.values()]
 
 
 def _flow(flatbuffer: bytes) -> list[dict[str, Any]]:

@@ -97,14 +97,22 @@ def activation_of(op: Op) -> Activation:
     return Activation(op.options.get("fusedActivationFunction", 0))
 
 
-def real_values(tensor: Tensor) -> Array:
-    """Return a constant in float32, undoing any quantisation."""
-    values = tensor.value.astype(np.float32, copy=False)
+def real_values(tensor: Tensor, stored: Array | None = None) -> Array:
+    """Return a constant, or the `stored` values of any tensor, in float32 with any quantisation undone."""
+    values = (tensor.value if stored is None else stored).astype(np.float32, copy=False)
     if not (q := tensor.quantization) or tensor.dtype.kind == "f":
         return values
     shape = [-1 if axis == q.axis else 1 for axis in range(values.ndim)]
     real: Array = (values - q.zero_point.astype(np.float32).reshape(shape)) * q.scale.reshape(shape)
     return real
+
+
+def stored_values(tensor: Tensor, real: Array) -> Array:
+    """The inverse of `real_values`, for a tensor with one scale."""
+    if (q := tensor.quantization) and tensor.dtype.kind != "f":
+        limits = np.iinfo(tensor.dtype.name)
+        real = np.clip(np.rint(real / q.scale[0]) + q.zero_point[0], limits.min, limits.max)
+    return real.astype(tensor.dtype, copy=False)
 
 
 def _untyped(op: Op, inputs: Sequence[Array]) -> Array | None:

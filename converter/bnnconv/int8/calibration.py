@@ -47,7 +47,7 @@ def _outputs(model: Model, batches: list[list[Array]]) -> list[Array]:
     """Return each output as rows of channels, for as many samples as are worth keeping in memory."""
     results, size = [], 0
     for outputs in run(model, batches, model.main.outputs):
-        results.append([y.astype(np.float32) for y in outputs])
+        results.append(outputs)
         if (size := size + sum(y.size for y in outputs)) > _COMPARED_ELEMENTS:
             break
     return [

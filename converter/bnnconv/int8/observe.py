@@ -7,8 +7,9 @@ import numpy as np
 
 from bnnconv.bits import Array
 from bnnconv.errors import ConversionError
-from bnnconv.graph import Graph, Model, Tensor, write
-from bnnconv.runtime import Interpreter
+from bnnconv.graph import Model, Tensor
+from bnnconv.graph.evaluate import real_values, stored_values
+from bnnconv.probing import exposing, invoke
 
 Batches = Sequence[Sequence[Array]]
 
@@ -59,37 +60,15 @@ class Range:
 
 def run(model: Model, batches: Batches, outputs: Sequence[Tensor]) -> Iterator[list[Array]]:
     """Yield the real values of `outputs`, for a few samples at a time."""
-    graph = Graph(model.main.inputs, outputs)
-    graph.effects = model.main.effects
-    interpreter = Interpreter(write(Model([graph, *model.graphs[1:]])))
-    fixed = graph.inputs[0].shape[0]
+    interpreter, inputs = exposing(model, outputs), model.main.inputs
+    fixed = inputs[0].shape[0]
     for batch in batches:
         count = len(batch[0])
         step = fixed or max(1, min(count, _ELEMENTS_PER_RUN // batch[0][0].size))
         for first in range(0, count, step):
             chosen = np.arange(first, first + step if fixed else min(first + step, count)) % count
-            yield _invoke(interpreter, [x[chosen] for x in batch])
-
-
-def _invoke(interpreter: Interpreter, inputs: list[Array]) -> list[Array]:
-    details = interpreter.get_input_details()
-    for detail, x in zip(details, inputs, strict=True):
-        if tuple(detail["shape"]) != x.shape:
-            interpreter.resize_tensor_input(detail["index"], x.shape)
-    interpreter.allocate_tensors()
-    for detail, x in zip(details, inputs, strict=True):
-        scale, zero_point = detail["quantization"]
-        if scale:
-            limits = np.iinfo(detail["dtype"])
-            x = np.clip(np.rint(x / scale) + zero_point, limits.min, limits.max)
-        interpreter.set_tensor(detail["index"], x.astype(detail["dtype"]))
-    interpreter.invoke()
-    results = []
-    for detail in interpreter.get_output_details():
-        scale, zero_point = detail["quantization"]
-        y = interpreter.get_tensor(detail["index"])
-        results.append((y.astype(np.float32) - zero_point) * scale if scale else y)
-    return results
+            stored = [stored_values(x, values[chosen]) for x, values in zip(inputs, batch, strict=True)]
+            yield list(map(real_values, outputs, invoke(interpreter, stored)))
 
 
 def observe(model: Model, batches: Batches) -> dict[Tensor, Range]:

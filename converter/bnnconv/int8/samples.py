@@ -1,12 +1,12 @@
 """Calibration data, in any of the forms that people have it, as a list of batches."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from bnnconv.arrays import as_batch
+from bnnconv.arrays import as_batch, spread
 from bnnconv.bits import Array
 from bnnconv.errors import ConversionError
 from bnnconv.graph import Shape
@@ -24,7 +24,7 @@ def calibration_batches(data: Any, shapes: Mapping[str, Shape]) -> list[list[Arr
             f"calibration_data must be an array, a list of arrays, a data set or a generator, not {type(data).__name__}"
         )
     else:
-        items = [data[i] for i in _spread(len(data), MAX_SAMPLES)] if isinstance(data, list | tuple) else data
+        items = [data[i] for i in spread(len(data), MAX_SAMPLES)] if isinstance(data, list | tuple) else data
     try:
         batches = list(_up_to_the_limit(items, shapes))
     except ValueError as error:
@@ -51,11 +51,6 @@ def _is_one_batch(data: Any, inputs: int) -> bool:
     return np.isscalar(first)  # nested lists of numbers
 
 
-def _spread(count: int, limit: int) -> Sequence[int]:
-    """Choose evenly, since data is often sorted by class."""
-    return range(count) if count <= limit else [i * count // limit for i in range(limit)]
-
-
 def _up_to_the_limit(items: Iterable[Any], shapes: Mapping[str, Shape]) -> Iterator[list[Array]]:
     room = MAX_SAMPLES
     for item in itertools.islice(items, MAX_SAMPLES):
@@ -63,7 +58,7 @@ def _up_to_the_limit(items: Iterable[Any], shapes: Mapping[str, Shape]) -> Itera
         batch = [as_batch(part, (None, *shape[1:]), name) for part, (name, shape) in parts]
         if len({len(x) for x in batch}) > 1:
             raise ValueError(f"the inputs have different numbers of samples: {[len(x) for x in batch]}")
-        chosen = list(_spread(len(batch[0]), room))
+        chosen = spread(len(batch[0]), room)
         yield [x[chosen] for x in batch]
         if not (room := room - len(chosen)):
             return

@@ -9,12 +9,12 @@ from bnnconv import bits
 from bnnconv.analysis.chain import Chain
 from bnnconv.analysis.layout import PADS, RESHAPES
 from bnnconv.bits import Array
-from bnnconv.graph import Model, Op, Tensor, constant, write
-from bnnconv.graph.evaluate import real_values
-from bnnconv.runtime import Interpreter
+from bnnconv.graph import Model, Op, Tensor
+from bnnconv.graph.evaluate import real_values, stored_values
+from bnnconv.probing import exposing, invoke
 from bnnconv.verification import measures
 from bnnconv.verification.measures import Difference, Streams
-from bnnconv.verification.stepping import invoke, step
+from bnnconv.verification.stepping import step
 from bnnconv.verification.taps import BINARY, Tap, data_input, has_weights, negative_inputs
 
 _ABSORBED = (*PADS, *RESHAPES, "SPACE_TO_BATCH_ND")  # a converted layer may do these itself
@@ -39,9 +39,9 @@ class Follower:
 
     def follow(self, batch: Sequence[Array], taps: Sequence[Tap], outputs: Sequence[Array]) -> None:
         graph = self._model.main
-        inputs = [_stored(x, values) for x, values in zip(graph.inputs, batch, strict=True)]
+        inputs = [stored_values(x, values) for x, values in zip(graph.inputs, batch, strict=True)]
         if graph.effects:  # ops that share variables cannot be run apart
-            expected: list[Streams] = [[y] for y in invoke(Interpreter(write(self._model)), inputs)]
+            expected: list[Streams] = [[y] for y in invoke(exposing(self._model, graph.outputs), inputs)]
         else:
             expected = self._run(inputs, taps)
         for position, (y, streams, actual) in enumerate(zip(graph.outputs, expected, outputs, strict=True)):
@@ -137,7 +137,7 @@ def _at(reader: Op, tensor: Tensor, streams: Streams, tap: Tap) -> tuple[Differe
     else:
         forced = measures.rescaled(ours, real[0]) if tap.is_int8 else ours
         difference = measures.value_difference(real, forced)
-    return difference, _stored(tensor, forced).reshape(shape)
+    return difference, stored_values(tensor, forced).reshape(shape)
 
 
 def _at_trunk(tensor: Tensor, streams: Streams, tap: Tap) -> Difference | None:
@@ -150,11 +150,4 @@ def _at_trunk(tensor: Tensor, streams: Streams, tap: Tap) -> Difference | None:
 
 
 def _real(tensor: Tensor, streams: Streams, shape: Sequence[int]) -> Streams:
-    return [real_values(constant(stream, quantization=tensor.quantization)).reshape(shape) for stream in streams]
-
-
-def _stored(tensor: Tensor, real: Array) -> Array:
-    if (q := tensor.quantization) and tensor.dtype.kind != "f":
-        limits = np.iinfo(tensor.dtype.name)
-        real = np.clip(np.rint(real / q.scale[0]) + q.zero_point[0], limits.min, limits.max)
-    return real.astype(tensor.dtype, copy=False)
+    return [real_values(tensor, stream).reshape(shape) for stream in streams]

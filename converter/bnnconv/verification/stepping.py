@@ -5,9 +5,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bnnconv.bits import Array
 from bnnconv.graph import Graph, Model, Op, Tensor, write
 from bnnconv.graph.evaluate import ELEMENTWISE, activation_of
+from bnnconv.probing import invoke
 from bnnconv.runtime import Interpreter
 from bnnconv.verification.measures import Streams
 from bnnconv.verification.taps import has_weights
@@ -36,20 +36,6 @@ def step(model: Model, op: Op, known: Mapping[Tensor, Streams]) -> list[Streams]
     if activation:
         outputs[0] = [ELEMENTWISE[activation.name](stream) for stream in outputs[0]]
     return outputs
-
-
-def invoke(interpreter: Interpreter, inputs: list[Array]) -> list[Array]:
-    """Run on stored values, as they are."""
-    details = interpreter.get_input_details()
-    for detail, values in zip(details, inputs, strict=True):
-        if tuple(detail["shape"]) != values.shape:
-            interpreter.resize_tensor_input(detail["index"], values.shape)
-    interpreter.allocate_tensors()
-    interpreter.reset_all_variables()
-    for detail, values in zip(details, inputs, strict=True):
-        interpreter.set_tensor(detail["index"], values)
-    interpreter.invoke()
-    return [interpreter.get_tensor(detail["index"]) for detail in interpreter.get_output_details()]
 
 
 def _unlinked(tensor: Tensor) -> Tensor:

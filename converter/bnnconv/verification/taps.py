@@ -8,7 +8,8 @@ import numpy as np
 from bnnconv import bits, ops
 from bnnconv.bits import Array
 from bnnconv.frontend.layer_names import WEIGHTED, name_layers
-from bnnconv.graph import Graph, Model, Op, Tensor, read, write
+from bnnconv.graph import Op, Tensor, read
+from bnnconv.probing import exposing
 from bnnconv.runtime import Interpreter
 
 BINARY = (*ops.CONVOLUTIONS, ops.LCE_BCONV)
@@ -43,13 +44,6 @@ def negative_inputs(binary_op: Op, values: Array) -> Array:
     return bits.unpack(values, binary_op.options.get("channels") or binary_op.options["channels_in"])
 
 
-def exposing(model: Model, tensors: Sequence[Tensor]) -> Interpreter:
-    """Return an interpreter whose outputs are these tensors, and then the model's own."""
-    graph = Graph(model.main.inputs, list(dict.fromkeys([*tensors, *model.main.outputs])))
-    graph.effects = model.main.effects
-    return Interpreter(write(Model([graph, *model.graphs[1:]])))
-
-
 class Taps:
     def __init__(self, content: bytes) -> None:
         self._untouched = Interpreter(content)
@@ -60,7 +54,7 @@ class Taps:
         self._ops = [op for op in self.graph.ops() if has_weights(op) and data_input(op).data is None]
         wanted = (tensor for op in self._ops for tensor in (data_input(op), _trunk(op)))
         self._tensors = list(dict.fromkeys(filter(None, wanted)))
-        self._tapped = exposing(model, self._tensors)
+        self._tapped = exposing(model, list(dict.fromkeys([*self._tensors, *self.graph.outputs])))
 
     def run(self, batch: Sequence[Array]) -> tuple[list[Tap], list[Array]]:
         """Return the taps, and the outputs of the file as it is."""
