@@ -13,7 +13,9 @@ MACHINE = builder["target_machine"]()
 
 # An environment marker would not do: it calls a 32-bit Pi with a 64-bit kernel aarch64.
 RUNTIME = (
-    ["tflite-runtime==2.14.0", "numpy>=1.23,<2"] if MACHINE == "armv7l" else ["ai-edge-litert>=2.4.1,<3", "numpy>=1.23"]
+    ["tflite-runtime==2.14.0", "numpy>=1.23,<2"]
+    if MACHINE == "armv7l"
+    else ["ai-edge-litert>=2.4.1,<3", "numpy>=1.23", "flatbuffers>=23.5"]
 )
 
 
@@ -34,7 +36,7 @@ class WheelForEveryPython(bdist_wheel):
 
 
 setup(
-    install_requires=[*RUNTIME, "flatbuffers>=23.5", "tqdm>=4.64"],
+    install_requires=RUNTIME,
     ext_modules=[Extension("bnnconv.libbnnconv", builder["sources"]())],
     cmdclass={"build_ext": BuildLibrary, "bdist_wheel": WheelForEveryPython},
 )

@@ -60,7 +60,7 @@ def test_a_wheel_is_small_and_honest(run, root, dist_for, machine):
 
     metadata = next(site.glob("*.dist-info/METADATA")).read_text()
     required = set(re.findall(r"^Requires-Dist: ([\w-]+)[^;\n]*$", metadata, re.M))
-    assert required == {"tflite-runtime" if machine == "armv7l" else "ai-edge-litert", "numpy", "flatbuffers", "tqdm"}
+    assert required == {"numpy", *(["tflite-runtime"] if machine == "armv7l" else ["ai-edge-litert", "flatbuffers"])}
 
     [library] = site.glob("**/*.so*")
     symbols = run("readelf", "--dyn-syms", "--wide", library)
