@@ -63,9 +63,10 @@ def _integers(values: Array) -> list[int]:
 def strided_slice(op: Op, x: Array, begin: Array, end: Array, strides: Array) -> Array | None:
     if op.options.get("ellipsisMask") or op.options.get("newAxisMask") or op.options.get("offset"):
         return None
+    masks = [op.options.get(name, 0) for name in ("shrinkAxisMask", "beginMask", "endMask")]
     index: list[int | slice] = []
     for axis, (start, stop, step) in enumerate(zip(*map(_integers, (begin, end, strides)), strict=True)):
-        shrink, whole_start, whole_end = (op.options[f"{x}Mask"] >> axis & 1 for x in ("shrinkAxis", "begin", "end"))
+        shrink, whole_start, whole_end = (mask >> axis & 1 for mask in masks)
         index.append(start if shrink else slice(None if whole_start else start, None if whole_end else stop, step))
     return np.asarray(x[tuple(index)])
 

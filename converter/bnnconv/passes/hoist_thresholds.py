@@ -160,7 +160,7 @@ def _through_selection(graph: Graph, op: Op, compare: _Comparison) -> Tensor | N
     twin = op.copy([compare.on(op[0]), *op.inputs[1:]], build.packed_like(op.output))
     if op.kind == "STRIDED_SLICE":  # its bounds count channels, not words
         for mask in ("beginMask", "endMask"):
-            twin.options[mask] |= 1 << (len(op[0].shape) - 1)
+            twin.options[mask] = op.options.get(mask, 0) | 1 << (len(op[0].shape) - 1)
     return twin.output
 
 
