@@ -1,11 +1,11 @@
 """The ways to run a file on this machine."""
 
-import functools
 import importlib.util
 import itertools
 import os
 import re
 import subprocess
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -59,16 +59,18 @@ class LceLibrary:
         return lce_module().LiteInterpreter(file.read_bytes(), threads, *options).predict
 
 
-@functools.cache
 def lce_module() -> Any:
     """Load LCE's native interpreter without its package, which imports TensorFlow. None if LCE is not installed."""
     package = importlib.util.find_spec("larq_compute_engine")
     if not package or not package.origin:
         return None
-    path = next(Path(package.origin).parent.glob("tflite/python/interpreter_wrapper_lite*.so"))
-    spec = importlib.util.spec_from_file_location("interpreter_wrapper_lite", path)
-    assert spec
-    return importlib.util.module_from_spec(spec)
+    name = "larq_compute_engine.tflite.python.interpreter_wrapper_lite"
+    if name not in sys.modules:  # it can be loaded only once, by the package or by us
+        path = next(Path(package.origin).parent.glob("tflite/python/interpreter_wrapper_lite*.so"))
+        spec = importlib.util.spec_from_file_location(name, path)
+        assert spec
+        sys.modules[name] = importlib.util.module_from_spec(spec)
+    return sys.modules[name]
 
 
 @dataclass(frozen=True)
