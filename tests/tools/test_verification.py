@@ -120,10 +120,12 @@ def test_nan_is_a_difference(resnet, exact):
 
 
 def test_ties_that_the_source_rounds_either_way_are_no_fault():
-    """An untrained batch norm leaves sums of 0 at the threshold, and TensorFlow folds it into inexact weights."""
+    """A batch norm that only scales leaves sums of 0 at the threshold, and TensorFlow folds it into inexact weights."""
+    keras.utils.set_random_seed(0)
     x = image = keras.Input((8, 8, 64))
     for _ in range(4):
-        x = layers.BatchNormalization()(conv(64, **ONES)(x))
+        scales = keras.initializers.RandomUniform(0.5, 1.5)  # some of which round badly on any CPU
+        x = layers.BatchNormalization(gamma_initializer=scales)(conv(64, **ONES)(x))
     model = keras.Model(image, x)
     source = traced(model)
     content, data = bnnconv.convert(source), samples(model)
