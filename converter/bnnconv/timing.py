@@ -10,7 +10,8 @@ import numpy as np
 Key = TypeVar("Key")
 Turn = Callable[[float], list[float]]  # works for about this many seconds, and returns the time of each run
 
-_ROUNDS = 7
+_FEWEST_ROUNDS = 7
+_LONGEST_TURN = 0.04  # seconds; a shared machine changes speed several times a second
 _PAUSE = 0.02  # seconds, for the last one's idle workers to stop spinning
 
 
@@ -44,10 +45,11 @@ def repeating(run: Callable[[], object], clock: Callable[[], float] = time.perf_
 def interleave(turns: Mapping[Key, Turn], seconds: float) -> dict[Key, Timing]:
     """Give each about `seconds` in all."""
     samples: dict[Key, list[float]] = {key: [] for key in turns}
-    for _ in range(_ROUNDS):
+    rounds = max(_FEWEST_ROUNDS, int(seconds / _LONGEST_TURN))
+    for _ in range(rounds):
         for key, turn in turns.items():
             time.sleep(_PAUSE)
-            samples[key] += turn(seconds / _ROUNDS)
+            samples[key] += turn(seconds / rounds)
     return {key: _summary(times) for key, times in samples.items()}
 
 
