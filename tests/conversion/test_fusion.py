@@ -272,3 +272,17 @@ def test_inputs_and_outputs_keep_their_names_and_order():
 
 def test_an_output_may_be_an_input_or_be_repeated():
     converted_kinds(network((40,), lambda x: [x, (y := dense(3)(x)), y]))
+
+
+@pytest.mark.parametrize(
+    ("before", "expected"),
+    [
+        (lambda x: tf.nn.relu6(x * [0.3, 2, 7] + [1, -1, 0.1]), ["MAX_POOL_2D", "MUL", "ADD"]),
+        (lambda x: x * [0.3, -2, 7] + [1, -1, 0.1], ["MUL", "MAX_POOL_2D", "ADD"]),
+        (lambda x: x + np.arange(8 * 9 * 3.0).reshape(8, 9, 3), ["ADD", "MAX_POOL_2D"]),
+    ],
+    ids=["rising", "one channel falls", "differs by pixel"],
+)
+def test_a_float_pool_goes_before_what_keeps_the_order(before, expected):
+    model = network((8, 9, 3), before, layers.MaxPool2D(3, 2, padding="same"))
+    assert converted_kinds(model)[:3] == expected

@@ -19,6 +19,7 @@ from bnnconv.passes.fuse_input import fuse_input
 from bnnconv.passes.hoist_thresholds import hoist_thresholds
 from bnnconv.passes.merge_separable import merge_separable
 from bnnconv.passes.normalize_dense import normalize_dense
+from bnnconv.passes.pool_first import pool_first
 from bnnconv.passes.shrink_weights import shrink_weights
 from bnnconv.passes.sink_reshapes import sink_reshapes
 from bnnconv.passes.sink_transposes import sink_transposes
@@ -56,7 +57,7 @@ PIPELINES = {
     "bnnconv": Pipeline(
         [*_SIMPLIFY, binarize, sink_reshapes, fuse_clip],
         [declared_int8, *_PACK],
-        [fold_dequantize, fuse_input, shrink_weights, unfold_stems],
+        [fold_dequantize, pool_first, fuse_input, shrink_weights, unfold_stems],
     ),
     "lce": Pipeline(
         [*_SIMPLIFY, partial(binarize, is_wanted=lce_can_run), sink_reshapes],
