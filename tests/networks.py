@@ -7,10 +7,11 @@ import numpy as np
 
 import bnnconv
 from bnnconv._keras import keras, tf
-from bnnconv.graph import read
+from bnnconv.graph import read, write
 
 layers = keras.layers
 SIGNS = {"input_quantizer": "ste_sign", "kernel_quantizer": "ste_sign"}
+ONES = {"padding": "same", "pad_values": 1.0}
 FLOAT_LAYERS = {"CONV_2D", "DEPTHWISE_CONV_2D", "FULLY_CONNECTED", "TRANSPOSE_CONV", "BATCH_MATMUL"}
 
 
@@ -84,6 +85,13 @@ def as_if_trained(model, seed=0):
 
 def kinds(flatbuffer):
     return [op.kind for op in read(flatbuffer).main.ops()]
+
+
+def tampered(flatbuffer, layer, change):
+    """The file after `change(op)` on that layer's op."""
+    model = read(flatbuffer)
+    change(next(op for op in model.main.ops() if op.layer == layer))
+    return write(model)
 
 
 def convert_quietly(model, **options):

@@ -12,6 +12,7 @@ from bnnconv import ConversionError, ops, reference
 from bnnconv.graph import read
 from networks import (
     FLOAT_LAYERS,
+    ONES,
     as_if_trained,
     clip,
     conv,
@@ -27,8 +28,6 @@ from networks import (
     samples,
     tf,
 )
-
-ONES = {"padding": "same", "pad_values": 1.0}
 
 
 def float_ops(flatbuffer):

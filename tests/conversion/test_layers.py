@@ -9,6 +9,7 @@ from bnnconv import ops
 from bnnconv.graph import read
 from networks import (
     FLOAT_LAYERS,
+    ONES,
     SIGNS,
     assert_equals_keras,
     clip,
@@ -27,7 +28,6 @@ from networks import (
     tf,
 )
 
-ONES = {"padding": "same", "pad_values": 1.0}
 SEPARABLE = {"input_quantizer": "ste_sign", "depthwise_quantizer": "ste_sign", "pointwise_quantizer": "ste_sign"}
 
 

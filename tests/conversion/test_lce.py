@@ -10,6 +10,7 @@ import bnnconv
 from bnnconv import ops
 from networks import (
     FLOAT_LAYERS,
+    ONES,
     SIGNS,
     assert_close,
     clip,
@@ -28,8 +29,6 @@ from networks import (
 from runtime import lce_cases
 from runtime.op_cases import model_of
 from runtime.run_cases import run
-
-ONES = {"padding": "same", "pad_values": 1.0}
 
 
 @pytest.mark.parametrize("make", lce_cases.MAKERS)

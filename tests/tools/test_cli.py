@@ -11,18 +11,15 @@ import pytest
 from flatbuffers import flexbuffers
 
 import bnnconv
-from bnnconv.graph import read, write
 from bnnconv.inspection.contents import parse_options
-from networks import conv, keras, layers, network, norm
+from networks import conv, keras, layers, network, norm, tampered
 
 HOSTILE = '<script>document.title = "taken"</script>\x1b[2J"&é'
 MACS = {"stem": 144 * 27 * 40, "block": 144 * 360 * 40, "grouped": 25 * 180 * 24, "dense": 600 * 16, "ternary": 160}
 
 
 def edited(source, destination, layer, change):
-    model = read(source.read_bytes())
-    change(next(op for op in model.main.ops() if op.layer == layer))
-    destination.write_bytes(write(model))
+    destination.write_bytes(tampered(source.read_bytes(), layer, change))
     return destination
 
 

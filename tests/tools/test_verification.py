@@ -10,21 +10,28 @@ import bnnconv
 from bnnconv import frontend
 from bnnconv.graph import read, write
 from bnnconv.verification import verify
-from networks import SIGNS, as_if_trained, clip, conv, conv1d, dense, keras, layers, network, norm, residual, samples
+from networks import (
+    ONES,
+    SIGNS,
+    as_if_trained,
+    clip,
+    conv,
+    conv1d,
+    dense,
+    keras,
+    layers,
+    network,
+    norm,
+    residual,
+    samples,
+    tampered,
+)
 from random_networks import random_network
-
-ONES = {"padding": "same", "pad_values": 1.0}
 
 
 def traced(model):
     """Tracing is the slow part, so the tests share it."""
     return write(frontend.import_model(model).model)
-
-
-def tampered(content, layer, change):
-    model = read(content)
-    change(next(op for op in model.main.ops() if op.layer == layer))
-    return write(model)
 
 
 def edit(key, function):
