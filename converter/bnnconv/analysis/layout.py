@@ -44,6 +44,11 @@ def keeps_channels(op: Op) -> bool:
     return same_count and op.kind in (*RESHAPES, "MAX_POOL_2D", "RESIZE_NEAREST_NEIGHBOR")
 
 
+def joins_channels(op: Op) -> bool:
+    """Whether `op` is a concatenation along the last axis."""
+    return op.kind == "CONCATENATION" and op.options["axis"] in (-1, len(op.output.shape) - 1)
+
+
 def only_adds_or_drops_unit_axes(op: Op) -> bool:
     """Two open axes may hide any reshape, unless the op's kind rules that out."""
     known = op.kind != "RESHAPE" or op.output.shape.count(None) <= 1

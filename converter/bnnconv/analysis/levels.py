@@ -75,7 +75,7 @@ def _joined(op: Op) -> Levels | None:
         if not (part := two_levels(tensor)):
             return None
         parts.insert(0, np.stack(part))
-    if op.kind == "CONCATENATION" and op.options["axis"] in (-1, len(op.output.shape) - 1):
+    if layout.joins_channels(op):
         return _levels_of(np.concatenate(parts, axis=1))
     return _levels_of(np.repeat(np.unique(np.concatenate(parts, axis=1))[:, None], op.output.channels, axis=1))
 

@@ -147,9 +147,7 @@ class CalibratedFlow:
     def _move_after_encoding(self, graph: Graph, op: Op) -> Int8Value | None:
         """Give the inputs of a move encodings that it can work on."""
         joins = op.kind == "CONCATENATION"
-        shared = (
-            None if not joins or op.options["axis"] in (-1, len(op.output.shape) - 1) else self.encodings[op.output]
-        )
+        shared = self.encodings[op.output] if joins and not layout.joins_channels(op) else None
         for index in range(len(op.inputs) if joins else 1):
             if joins and not shared and Int8Value.behind(op[index]):
                 continue

@@ -96,7 +96,7 @@ def _thresholds_on(tensor: Tensor, depth: int = 2) -> Iterator[Array]:
     for op in dict.fromkeys(tensor.consumers):
         if op.kind == ops.THRESHOLD:
             yield op["thresholds"].value
-        elif op.kind == "CONCATENATION" and depth and op.options["axis"] in (-1, len(tensor.shape) - 1):
+        elif depth and layout.joins_channels(op):
             first = sum(op[index].channels for index in range(op.inputs.index(tensor)))
             yield from (values[first : first + tensor.channels] for values in _thresholds_on(op.output, depth - 1))
 

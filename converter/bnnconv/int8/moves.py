@@ -55,7 +55,7 @@ def _concatenated(op: Op) -> Int8Value | None:
     if len(parts) != len(op.inputs):
         return None
     line = parts[0].line
-    if op.options["axis"] in (-1, len(op.output.shape) - 1):
+    if layout.joins_channels(op):
         line = Line.joined([part.line for part in parts])
     elif not all(np.array_equal(list(vars(part.line).values()), list(vars(line).values())) for part in parts):
         return None

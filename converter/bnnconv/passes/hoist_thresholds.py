@@ -176,7 +176,7 @@ def _through_pad(graph: Graph, pad: Op, compare: _Comparison) -> Tensor | None:
 
 def _through_concatenation(graph: Graph, op: Op, compare: _Comparison) -> Tensor | None:
     parts, axis = list(filter(None, op.inputs)), op.options["axis"]
-    if axis not in (-1, len(op.output.shape) - 1):
+    if not layout.joins_channels(op):
         return build.concatenate([compare.on(part) for part in parts], axis)
     if any(part.channels % 32 for part in parts[:-1]) or not all(part.channels for part in parts):
         return None
