@@ -74,7 +74,9 @@ def test_fuzzing_finds_nothing(run, clang, tmp_path, fuzzer, runs):
     seconds = os.environ.get("BNNCONV_FUZZ_SECONDS")
     length = [f"-max_total_time={seconds}"] if seconds else ["-seed=1", f"-runs={runs}"]
     limits = ["-timeout=30", "-malloc_limit_mb=512", f"-artifact_prefix={tmp_path}/", "-verbosity=0"]
-    printed = run(program, corpus, *length, *limits, "-print_final_stats=1", with_stderr=True, timeout=None)
+    # libFuzzer's memory limit goes by a peak that Linux carries across exec, from pytest. A shell's fork drops it.
+    forked = ["sh", "-c", '"$@"; exit $?', "sh", program]
+    printed = run(*forked, corpus, *length, *limits, "-print_final_stats=1", with_stderr=True, timeout=None)
     print(printed)
     assert int(re.search(r"new_units_added: +(\d+)", printed)[1]) > 0
 
