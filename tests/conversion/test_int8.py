@@ -55,11 +55,25 @@ def pooled_and_padded(x):
     return shortcut + norm()(conv(80, strides=2, padding="same")(x))
 
 
+def hard_tanh(x):
+    return tf.clip_by_value(x, -1, 1)
+
+
 BLOCKS = {
     "clipped": lambda: [residual(conv(64, **ONES), clip, norm())],
     "unclipped": lambda: [residual(conv(64, 5, padding="same"), norm())],
     "relu_before_norm": lambda: [residual(conv(64, activation="relu", **ONES), norm())],
     "relu_after_addition": lambda: [residual(conv(64, use_bias=True, **ONES), clip, norm()), layers.ReLU()],
+    "hard_tanh": lambda: [residual(conv(64, **ONES), clip, norm()), hard_tanh],
+    "hard_tanh_after_norm": lambda: [residual(conv(64, **ONES), clip, norm(), hard_tanh)],
+    "hard_tanh_classifier": lambda: [
+        conv(16),
+        layers.MaxPool2D(),
+        norm(),
+        hard_tanh,
+        layers.Flatten(),
+        layers.Dense(10),
+    ],
     "projected": lambda: [projected],
     "pooled_and_padded": lambda: [pooled_and_padded],
     "stem": lambda: [layers.Conv2D(32, 3, 2, "same"), norm(), layers.ReLU(), layers.MaxPool2D(3, 2, "same"), norm()],
@@ -114,6 +128,17 @@ def test_a_residual_trunk_is_one_op_a_block_and_gains_no_clip():
     flatbuffer = bnnconv.convert(model, calibration_data=samples(model))
     assert kinds(flatbuffer) == [ops.QUANTIZE, *[ops.BCONV, ops.BCONV_SAT] * 2, ops.DEQUANTIZE]
     assert float_ops(flatbuffer) == [ops.QUANTIZE, ops.DEQUANTIZE]
+
+
+@pytest.mark.filterwarnings("ignore:int8 output")  # a deep random network amplifies each flipped sign
+@pytest.mark.parametrize("activation", [hard_tanh, tf.nn.relu6])
+def test_an_activation_with_two_bounds_costs_no_pass(activation):
+    def block(shift):
+        return [residual(lambda x: x - shift, conv(32, **ONES), clip, norm()), lambda x: activation(x)]
+
+    stem = [layers.Conv2D(32, 3), norm(), lambda x: activation(4 * x)]
+    model = network((12, 12, 8), *stem, *block(0.25), layers.AvgPool2D(), *block(0), *block(0))
+    assert ops.RESCALE not in kinds(bnnconv.convert(model, calibration_data=samples(model)))
 
 
 def test_rounding_builds_no_bias_along_a_trunk():

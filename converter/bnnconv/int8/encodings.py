@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from bnnconv import ops
-from bnnconv.analysis import layout
-from bnnconv.analysis.line import Line
-from bnnconv.analysis.linear import CONV, DEPTHWISE, Linear
+from bnnconv.analysis import bconv, layout
+from bnnconv.analysis.line import Line, activation_line, line_before
+from bnnconv.analysis.linear import CONV, DEPTHWISE, LINEAR, Linear
 from bnnconv.bits import Array
 from bnnconv.graph import Graph, Op, Quantization, Tensor
 from bnnconv.int8.observe import Range
@@ -52,8 +52,7 @@ def shortcut_of(op: Op) -> Tensor | None:
 def choose_encodings(graph: Graph, ranges: Mapping[Tensor, Range]) -> dict[Tensor, Encoding]:
     groups = {tensor: [tensor] for tensor in ranges}
     for op in graph.ops():
-        passes_through = op.kind == "AVERAGE_POOL_2D" or (op.kind in layout.SELECTIONS and layout.keeps_channels(op))
-        linked = op[0] if passes_through else shortcut_of(op)
+        linked = op[0] if _passes_through(op) else shortcut_of(op)
         if linked in groups and op.output in groups:
             groups[linked].append(op.output)
             groups[op.output] = groups[linked]
@@ -70,7 +69,7 @@ def _encodings(tensors: list[Tensor], ranges: list[Range]) -> list[Encoding]:
     if len(tensors) == len(readers) == 1 and readers[0].kind == ops.QUANTIZE and readers[0]["multiplier"].value.all():
         scale = 1 / readers[0]["multiplier"].value.astype(np.float64)  # the model has chosen these steps itself
         return [Encoding(scale, (0.5 - readers[0]["offset"].value) * scale)]
-    lows, highs = zip(*(seen.expected() for seen in ranges), strict=True)
+    lows, highs = zip(*map(_extent, tensors, ranges), strict=True)
     low, high = np.min(lows, axis=0), np.max(highs, axis=0)
     if any(tensor.made_by(*LEAKY) for tensor in tensors):  # each of its two parts is 0 half of the time
         low, high = np.minimum(low, 0), np.maximum(high, 0)
@@ -89,6 +88,31 @@ def _encodings(tensors: list[Tensor], ranges: list[Range]) -> list[Encoding]:
         return [plain] * len(tensors)
     aligned = Encoding(scale, _aligned(scale, offset, min(thresholds, key=np.count_nonzero)))
     return [plain if seen.is_nonnegative else aligned for seen in ranges]  # a ReLU's zeros stay exact
+
+
+def _extent(tensor: Tensor, seen: Range) -> tuple[Array, Array]:
+    """The range to cover. Just inside a hard tanh's or a ReLU6's bounds, int8's own saturation applies them."""
+    bounds = _bounds(tensor)
+    is_closed = np.isfinite(bounds.low) & np.isfinite(bounds.high)
+    limits = np.where(is_closed, [bounds.low, bounds.high], [[-np.inf], [np.inf]]) * 127 / 128
+    low, high = np.clip(seen.expected(), *limits)
+    return low, high
+
+
+def _bounds(tensor: Tensor) -> Line:
+    """A line whose bounds the tensor never crosses."""
+    source, line = line_before(tensor)
+    while (op := source.producer) and _passes_through(op):
+        source, earlier = line_before(op[0])
+        line = earlier.then(line)
+    if op and (epilogue := bconv.float_epilogue(op)):
+        return (bconv.output_bounds(op) if bconv.has_shortcut(op) else epilogue).then(line)
+    activation = activation_line(op) if op and op.kind in (*LINEAR, "ADD") else None
+    return activation.then(line) if activation else line
+
+
+def _passes_through(op: Op) -> bool:
+    return op.kind == "AVERAGE_POOL_2D" or (op.kind in layout.SELECTIONS and layout.keeps_channels(op))
 
 
 def _thresholds_on(tensor: Tensor, depth: int = 2) -> Iterator[Array]:
