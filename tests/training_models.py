@@ -19,6 +19,10 @@ def batch_norm(x):
     return L.BatchNormalization()(x)
 
 
+def hard_tanh(x):
+    return L.Activation("hard_tanh")(x)
+
+
 def residual(x, **options):
     return L.Add()([batch_norm(binary(x.shape[-1], **options)(x)), x])
 
@@ -87,6 +91,10 @@ BLOCKS = {
     "bias": lambda x: residual(x, use_bias=True),
     "relu": lambda x: residual(x, activation="relu", pad_values=1.0),
     "bias and relu": lambda x: residual(x, activation="relu", use_bias=True),
+    "bias and relu6": lambda x: residual(x, activation="relu6", use_bias=True),
+    "bias and hard tanh": lambda x: residual(x, activation="hard_tanh", use_bias=True),
+    "relu6 after the batch norm": lambda x: L.ReLU(6.0)(batch_norm(binary()(x))) + x,
+    "hard tanh after the addition": lambda x: hard_tanh(residual(x)),
     "scaled weights": lambda x: residual(x, kernel_quantizer="magnitude_aware_sign"),
     "pooled sums": lambda x: batch_norm(L.MaxPool2D()(binary()(x))) + L.MaxPool2D()(x),
     "relu after the batch norm": lambda x: L.ReLU()(batch_norm(binary()(x))) + x,

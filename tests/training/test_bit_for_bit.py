@@ -12,7 +12,7 @@ from bnnconv.training import add_clipping, quantize_batch_norm, resnet18, vgg_sm
 from bnnconv.training.network import Network
 from bnnconv.training.roles import Role, Roles
 from networks import convert_quietly, kinds
-from training_models import BLOCKS, L, batch_norm, binary, images, model_of, residual, settle
+from training_models import BLOCKS, L, batch_norm, binary, hard_tanh, images, model_of, residual, settle
 
 EXACT = (*ops.CONVOLUTIONS, ops.RESCALE)
 
@@ -97,6 +97,10 @@ def widened(x):
 BETWEEN_BLOCKS = {
     "transition": (lambda x: L.Conv2D(8, 1)(L.ReLU()(L.MaxPool2D()(batch_norm(dense_block(x))))), 1),
     "rectified average": (lambda x: L.AveragePooling2D(3, 1, "same")(L.ReLU()(L.MaxPool2D()(residual(x)))), 1),
+    "hard tanh": (lambda x: hard_tanh(residual(hard_tanh(residual(x)))), 2),
+    "hard tanh of the increment": (lambda x: x + hard_tanh(batch_norm(binary()(x))), 1),
+    "relu6": (lambda x: residual(L.ReLU(6.0)(L.Conv2D(8, 1, activation="relu6")(residual(x)))), 2),
+    "a bound between two steps": (lambda x: residual(hard_tanh(y := residual(100 * x))) + y, 2),
     "sliced channels": (lambda x: improved(dense_block(x)), 2),
     "sliced and padded shortcut": (lambda x: widened(residual(x)), 2),
     "upsampling": (lambda x: x + L.UpSampling2D()(residual(L.MaxPool2D()(x))), 1),
@@ -110,8 +114,12 @@ def test_what_stands_between_blocks(name):
     assert_bit_for_bit(add_clipping(model_of(lambda x: dense_block(body(x)))), images(), convolutions + 1)
 
 
-def test_a_relu_after_the_addition_costs_no_pass():
-    model = add_clipping(model_of(lambda x: residual(L.ReLU()(x + batch_norm(binary()(batch_norm(x)))))))
+@pytest.mark.filterwarnings("error::bnnconv.ConversionWarning")
+@pytest.mark.parametrize("activation", ["relu", "relu6", "hard_tanh"])
+def test_an_activation_after_the_addition_costs_no_pass(activation):
+    model = add_clipping(
+        model_of(lambda x: residual(L.Activation(activation)(x + batch_norm(binary()(batch_norm(x))))))
+    )
     quantized = quantize_batch_norm(model, images())
     flatbuffer = convert_quietly(quantized)
     assert ops.RESCALE not in kinds(flatbuffer)

@@ -25,7 +25,7 @@ class Sums:
     largest: int
     scale: Array | float = 1.0
     bias: Array | float = 0.0
-    rectified: bool = False  # a ReLU is yet to be applied
+    bounds: tuple[float, float] = (-math.inf, math.inf)  # of an activation that is yet to be applied
     unit: Array | float = 1.0
 
 
@@ -49,7 +49,8 @@ def bare_sums(chain: list[Call], roles: Roles) -> Sums:
     call, *clamps = chain
     layer, weights = call.layer, filters(call.layer)
     lows, highs = zip(activation_bounds(layer) or (), *(roles.bounds[clamp] for clamp in clamps), strict=True)
-    is_clipped = max(lows) > -math.inf and min(highs) == SUM_LIMIT
+    low, high = max(lows), min(highs)
+    is_clipped = low >= -SUM_LIMIT and SUM_LIMIT in highs
     scale = np.abs(weights[0]).astype(np.float64)
     is_scaled = has_scaled_weights(layer)
     if not is_scaled and not layer.use_bias:
@@ -63,7 +64,8 @@ def bare_sums(chain: list[Call], roles: Roles) -> Sums:
         sums = sums.through(Clip(name=f"{layer.name}_clip", dtype=layer.dtype_policy))
     largest = SUM_LIMIT if is_clipped else len(weights)
     bias = layer.get_weights()[1].astype(np.float64) if layer.use_bias else np.zeros_like(scale)
-    return Sums(sums, largest, scale, bias, rectified=max(lows) == 0)
+    bounds = (-math.inf if low == -SUM_LIMIT else low, math.inf if high == SUM_LIMIT else high)
+    return Sums(sums, largest, scale, bias, bounds)
 
 
 def _without_scale_and_bias(call: Call, is_scaled: bool) -> keras.layers.Layer:

@@ -54,10 +54,10 @@ def requantizer(line: Line, sums: Sums | None, step: float, round_down: bool, na
         grain = 1 << (fixed_point.MAX_INPUT_SHIFT - fixed.input_shift)
         fixed = replace(fixed, multiplier=np.trunc(fixed.multiplier / grain) * grain)
         weights = [fixed.slope / sums.unit, fixed.intercept]
-        if sums.rectified:
-            at_zero = np.clip(np.floor(height - slope * line.centre), -_UNBOUNDED, _UNBOUNDED)
-            weights += [np.where(slope >= 0, at_zero, -_UNBOUNDED), np.where(slope <= 0, at_zero, _UNBOUNDED)]
-    layer = Requantize(step, bounded=bool(sums and sums.rectified), name=name)
+        if np.isfinite(sums.bounds).any():
+            ends = [height + slope * np.where(slope, bound - line.centre, 0) for bound in sums.bounds]
+            weights += list(np.clip(np.floor(np.sort(ends, axis=0)), -_UNBOUNDED, _UNBOUNDED))
+    layer = Requantize(step, bounded=len(weights) > 2, name=name)
     with tf.name_scope(name):
         layer.build(tf.TensorShape([None, len(line.slope)]))
     layer.set_weights(weights)

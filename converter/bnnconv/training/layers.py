@@ -39,7 +39,7 @@ class Requantize(_SteppedLayer):
     """A frozen batch norm to int8, with an optional int8 shortcut: the kernels' epilogue.
 
     Gives `clip(floor(x * slope + intercept) + shortcut / step, -128, 127) * step`. The weights are per channel.
-    A `bounded` layer has two more, `low` and `high`, which hold the floor between them: a ReLU moved by a bias.
+    A `bounded` layer has two more, `low` and `high`, which hold the floor between them: an activation moved by a bias.
     """
 
     def __init__(self, step: float, bounded: bool = False, **kwargs: Any) -> None:

@@ -11,14 +11,12 @@ import numpy as np
 
 from bnnconv._keras import keras, tf
 from bnnconv.bits import Array
-from bnnconv.ops import SUM_LIMIT
 from bnnconv.training.layers import Requantize, RoundToStep
 from bnnconv.training.network import Call, Value
 
 _layers = keras.layers
 _FILTERING = (_layers.Dense, _layers.Conv1D, _layers.Conv2D, _layers.DepthwiseConv2D)
 _AVERAGING = (_layers.AveragePooling1D, _layers.AveragePooling2D)
-_BOUNDS = [(low, high) for low in (-math.inf, -SUM_LIMIT, 0) for high in (math.inf, SUM_LIMIT)]
 _PROBE_SIZE = 2048
 _OPEN_AXIS = 16
 
@@ -28,7 +26,7 @@ class Role(enum.Enum):
     REAL = enum.auto()  # one with real inputs
     BATCH_NORM = enum.auto()
     SIGN = enum.auto()
-    CLAMP = enum.auto()  # a ReLU, the clip or half of it, or a layer that changes nothing at inference
+    CLAMP = enum.auto()  # to whole numbers, as a ReLU, a hard tanh or the clip does; or no change at inference
     SELECT = enum.auto()  # fills each channel from one channel of its input, or with zeros: a max-pool, slice or pad
     RESHAPE = enum.auto()
     AVERAGE = enum.auto()
@@ -151,7 +149,10 @@ def activation_bounds(layer: keras.layers.Layer) -> tuple[float, float] | None:
 
 
 def _clamp_bounds(given: Array, result: Array) -> tuple[float, float] | None:
-    return next((bounds for bounds in _BOUNDS if np.array_equal(result, np.clip(given, *bounds))), None)
+    low = float(result.min()) if result.min() > given.min() else -math.inf
+    high = float(result.max()) if result.max() < given.max() else math.inf
+    is_clamp = low < high and np.array_equal(result, np.clip(given, *np.floor([low, high])))
+    return (low, high) if is_clamp else None
 
 
 def _source_channels(call: Call, shape: tuple[int, ...]) -> Array | None:

@@ -134,7 +134,8 @@ class Trunk:
                 self._give_one_step(call)
             else:
                 self._make_int8(call.inputs[0])
-            return
+            if self._steps(value) is not None:  # a clamp's bound may fall between two steps
+                return
         self._make_source_integer(value)
         step, round_down = self._step_for(value), self._is_read_by_sign(value)
         if chain and not has_scaled_weights(chain[0].layer):
@@ -191,7 +192,9 @@ class Trunk:
         if role is Role.CONCATENATE or self._keeps_steps(call):
             segments = [steps for source in call.inputs if (steps := self._steps(source)) is not None]
             if len(segments) == len(call.inputs):
-                return np.concatenate(segments)[self._roles.sources.get(call, slice(None))]
+                kept = np.concatenate(segments)[self._roles.sources.get(call, slice(None))]
+                bounds = [bound for bound in self._roles.bounds.get(call, ()) if math.isfinite(bound)]
+                return None if any((bound % kept).any() for bound in bounds) else kept
         return None
 
     def _one_step(self, value: Value) -> float | None:
@@ -201,7 +204,7 @@ class Trunk:
     def _step_for(self, value: Value) -> float:
         """A step that also suits the later tensors which must share it, such as the rest of a residual stage."""
         sharing = self._onwards(value, (Role.ADD, Role.AVERAGE))
-        # What only a ReLU or a max-pool reads may saturate wherever their outputs do not.
+        # What only a clamp or a max-pool reads may saturate wherever their outputs do not.
         exposed = [shared for shared, readers in sharing.items() if not all(map(self._keeps_steps, readers))]
         return self._calibration.step(exposed, self._is_read_by_sign(value))
 
@@ -221,9 +224,7 @@ class Trunk:
         return found
 
     def _keeps_steps(self, call: Call | None) -> bool:
-        if call and self._roles[call] is Role.CLAMP:
-            return self._roles.bounds[call] in ((0, math.inf), (-math.inf, math.inf))
-        return self._roles[call] in (Role.SELECT, Role.RESHAPE)
+        return self._roles[call] in (Role.CLAMP, Role.SELECT, Role.RESHAPE)
 
     def _before_batch_norm(self, value: Value) -> Value:
         return value.call.inputs[0] if value.call and self._roles[value.call] is Role.BATCH_NORM else value
