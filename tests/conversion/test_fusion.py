@@ -286,3 +286,35 @@ def test_an_output_may_be_an_input_or_be_repeated():
 def test_a_float_pool_goes_before_what_keeps_the_order(before, expected):
     model = network((8, 9, 3), before, layers.MaxPool2D(3, 2, padding="same"))
     assert converted_kinds(model)[:3] == expected
+
+
+def grown(channels):
+    return lambda x: layers.concatenate([x, conv(channels, padding="same")(norm()(x))])
+
+
+def float_concatenations(flatbuffer):
+    """The shape of each one's output."""
+    joins = (op.output for op in read(flatbuffer).main.ops() if op.kind == "CONCATENATION")
+    return [x.shape[1:] for x in joins if x.dtype == np.float32]
+
+
+@pytest.mark.parametrize(
+    ("steps", "expected"),
+    [
+        (lambda: [grown(32), grown(64), grown(5)], [(6, 4, 133)]),
+        (lambda: [grown(32), grown(32), norm(), layers.MaxPool2D()], [(6, 4, 96)]),
+        (lambda: [grown(32), grown(5), layers.MaxPool2D(3, 2, "same")], [(3, 2, 69)]),
+        (lambda: [grown(32), grown(5), layers.AvgPool2D(3, 2, "same")], [(3, 2, 69)]),
+        (lambda: [grown(32), lambda x: layers.concatenate([x, conv(3, 1)(x), x])], [(6, 4, 131)]),
+        (lambda: [grown(32) for _ in range(18)], [(6, 4, 544), (6, 4, 608)]),
+        (lambda: [grown(5), grown(32), grown(32)], [(6, 4, 69), (6, 4, 101)]),
+        (lambda: [grown(32), lambda x: [x, grown(32)(x)]], [(6, 4, 64), (6, 4, 96)]),
+        (lambda: [grown(32), lambda x: layers.concatenate([x, conv(64, 1)(x)], 1)], [(6, 4, 64), (12, 4, 64)]),
+    ],
+    ids=["stage", "falling scales", "max", "average", "read twice", "long", "part of a word", "output", "along rows"],
+)
+def test_a_dense_stage_joins_its_floats_once(steps, expected):
+    model = network((6, 4, 32), *steps())
+    flatbuffer = convert_quietly(model)
+    assert float_concatenations(flatbuffer) == expected
+    assert_equals_keras(model, flatbuffer)

@@ -24,6 +24,7 @@ from bnnconv.passes.shrink_weights import shrink_weights
 from bnnconv.passes.sink_reshapes import sink_reshapes
 from bnnconv.passes.sink_transposes import sink_transposes
 from bnnconv.passes.split_activations import split_activations
+from bnnconv.passes.split_concatenations import split_concatenations
 from bnnconv.passes.split_transposed import split_transposed
 from bnnconv.passes.unfold_stems import unfold_stems
 from bnnconv.passes.unpack_signs import unpack_signs
@@ -57,7 +58,7 @@ PIPELINES = {
     "bnnconv": Pipeline(
         [*_SIMPLIFY, binarize, sink_reshapes, fuse_clip],
         [declared_int8, *_PACK],
-        [fold_dequantize, pool_first, fuse_input, shrink_weights, unfold_stems],
+        [fold_dequantize, pool_first, split_concatenations, fuse_input, shrink_weights, unfold_stems],
     ),
     "lce": Pipeline(
         [*_SIMPLIFY, partial(binarize, is_wanted=lce_can_run), sink_reshapes],

@@ -5,40 +5,18 @@ only reader, so nothing is computed twice.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
-from bnnconv import bits, ops
+from bnnconv import ops
 from bnnconv.analysis import bconv, layout
 from bnnconv.analysis.chain import Chain, is_channelwise
+from bnnconv.analysis.comparison import Comparison, fill_words
 from bnnconv.analysis.steps import find_step
-from bnnconv.bits import Array
 from bnnconv.geometry import Window
 from bnnconv.graph import Graph, Op, Tensor, build, constant
 from bnnconv.graph.evaluate import activation_of
 from bnnconv.graph.limits import MAX_WINDOW
-
-
-@dataclass(frozen=True)
-class _Comparison:
-    """Gives true, the bit of -1, for `(x < thresholds) ^ flip`."""
-
-    thresholds: Array
-    flip: Array
-
-    @staticmethod
-    def of(op: Op) -> "_Comparison":
-        channels, flip = op[0].channels, op.get("flip")
-        return _Comparison(
-            op["thresholds"].value, bits.unpack(flip.value, channels) if flip else np.zeros(channels, bool)
-        )
-
-    def __call__(self, x: Array) -> Array:
-        return np.asarray((x < self.thresholds) ^ self.flip)
-
-    def on(self, x: Tensor) -> Tensor:
-        return build.threshold(x, self.thresholds, self.flip)
 
 
 def hoist_thresholds(graph: Graph) -> None:
@@ -53,17 +31,17 @@ def hoist_thresholds(graph: Graph) -> None:
             continue
         rule = _through_chain if is_channelwise(source) else _RULES.get(source.kind)
         is_free = source.kind in (ops.UNPACK, ops.DEQUANTIZE)  # leaves nothing to compute twice
-        if rule and (is_free or graph.only_consumer(op[0])) and (packed := rule(graph, source, _Comparison.of(op))):
+        if rule and (is_free or graph.only_consumer(op[0])) and (packed := rule(graph, source, Comparison.of(op))):
             graph.replace(op.output, packed)
             pending += _new_thresholds(packed)
 
 
 def _drop_twins(graph: Graph, op: Op) -> None:
     """Let the layers that share a sign share its bits."""
-    ours = _Comparison.of(op)
+    ours = Comparison.of(op)
     for other in list(op[0].consumers):
         if other is not op and other.alive and other.kind == ops.THRESHOLD and other.output not in graph.outputs:
-            theirs = _Comparison.of(other)
+            theirs = Comparison.of(other)
             if np.array_equal(ours.thresholds, theirs.thresholds) and np.array_equal(ours.flip, theirs.flip):
                 graph.replace(other.output, op.output)
 
@@ -75,14 +53,14 @@ def _new_thresholds(packed: Tensor) -> list[Op]:
     return [op] if op.kind == ops.THRESHOLD else [t for x in filter(None, op.inputs) for t in _new_thresholds(x)]
 
 
-def _through_chain(graph: Graph, op: Op, compare: _Comparison) -> Tensor | None:
+def _through_chain(graph: Graph, op: Op, compare: Comparison) -> Tensor | None:
     for chain in Chain.ending_at(op.output).tails():
         if chain.is_private(graph) and (step := find_step(chain, then=compare)):
-            return _Comparison(step.threshold, step.above).on(chain.source)
+            return Comparison(step.threshold, step.above).on(chain.source)
     return None
 
 
-def _into_convolution(graph: Graph, conv: Op, compare: _Comparison) -> Tensor | None:
+def _into_convolution(graph: Graph, conv: Op, compare: Comparison) -> Tensor | None:
     if not bconv.gives_raw_sums(conv):
         return None
     beyond = bconv.largest_sum(conv) + 1
@@ -93,12 +71,12 @@ def _into_convolution(graph: Graph, conv: Op, compare: _Comparison) -> Tensor | 
     return bconv.with_epilogue(conv, build.packed_like(conv.output), {}, filter=weights, thresholds=thresholds)
 
 
-def _cancel_unpack(graph: Graph, unpack: Op, compare: _Comparison) -> Tensor | None:
+def _cancel_unpack(graph: Graph, unpack: Op, compare: Comparison) -> Tensor | None:
     minus, plus = compare(np.array([[-1], [1]]))
     return unpack[0] if minus.all() and not plus.any() else None
 
 
-def _onto_int8(graph: Graph, dequantize: Op, compare: _Comparison) -> Tensor:
+def _onto_int8(graph: Graph, dequantize: Op, compare: Comparison) -> Tensor:
     every_value = np.arange(-128, 128, dtype=np.float32)[:, None]
     negative = compare(every_value * dequantize["multiplier"].value + dequantize["offset"].value)
     flip = negative[-1]
@@ -117,11 +95,11 @@ def _gains(graph: Graph, x: Tensor) -> bool:
     return bool(op) and (is_channelwise(op) or x.made_by(ops.UNPACK) is not None)
 
 
-def _through_pool(graph: Graph, pool: Op, compare: _Comparison) -> Tensor | None:
+def _through_pool(graph: Graph, pool: Op, compare: Comparison) -> Tensor | None:
     return _pooled(compare, pool[0], layout.pool_window(pool), pool.output)
 
 
-def _through_global_pool(graph: Graph, pool: Op, compare: _Comparison) -> Tensor | None:
+def _through_global_pool(graph: Graph, pool: Op, compare: Comparison) -> Tensor | None:
     x, axes = pool[0], pool[1].data
     if axes is None or len(x.shape) not in (3, 4) or set(np.ravel(axes) % len(x.shape)) != {1, len(x.shape) - 2}:
         return None
@@ -133,7 +111,7 @@ def _through_global_pool(graph: Graph, pool: Op, compare: _Comparison) -> Tensor
     return build.reshape(packed, build.packed_like(pool.output).shape)
 
 
-def _pooled(compare: _Comparison, x: Tensor, window: Window, y: Tensor) -> Tensor:
+def _pooled(compare: Comparison, x: Tensor, window: Window, y: Tensor) -> Tensor:
     options = {"channels": y.channels, **window.to_options()}
     # A flipped comparison falls as its input rises, so the largest input gives the smallest bit.
     return build.custom(
@@ -141,7 +119,7 @@ def _pooled(compare: _Comparison, x: Tensor, window: Window, y: Tensor) -> Tenso
     )
 
 
-def _through_reshape(graph: Graph, reshape: Op, compare: _Comparison) -> Tensor | None:
+def _through_reshape(graph: Graph, reshape: Op, compare: Comparison) -> Tensor | None:
     x, y = reshape[0], reshape.output
     thresholds, flip = (layout.regrouped(values, x.channels) for values in (compare.thresholds, compare.flip))
     if thresholds is None or flip is None:
@@ -150,11 +128,11 @@ def _through_reshape(graph: Graph, reshape: Op, compare: _Comparison) -> Tensor 
         if not (layout.keeps_channels(reshape) and layout.only_adds_or_drops_unit_axes(reshape)):
             return None
         return build.reshape(compare.on(x), build.packed_like(y).shape)
-    packed, shape = _Comparison(thresholds, flip).on(x), constant([size or -1 for size in y.shape], np.int32)
+    packed, shape = Comparison(thresholds, flip).on(x), constant([size or -1 for size in y.shape], np.int32)
     return build.custom(ops.RESHAPE, build.packed_like(y), {"channels": x.channels}, input=packed, shape=shape)
 
 
-def _through_selection(graph: Graph, op: Op, compare: _Comparison) -> Tensor | None:
+def _through_selection(graph: Graph, op: Op, compare: Comparison) -> Tensor | None:
     if not layout.keeps_channels(op):
         return None
     twin = op.copy([compare.on(op[0]), *op.inputs[1:]], build.packed_like(op.output))
@@ -164,7 +142,7 @@ def _through_selection(graph: Graph, op: Op, compare: _Comparison) -> Tensor | N
     return twin.output
 
 
-def _through_pad(graph: Graph, pad: Op, compare: _Comparison) -> Tensor | None:
+def _through_pad(graph: Graph, pad: Op, compare: Comparison) -> Tensor | None:
     value = layout.pad_value(pad)
     if value is None or pad[1].data is None or pad[1].value[-1].any():
         return None
@@ -174,18 +152,14 @@ def _through_pad(graph: Graph, pad: Op, compare: _Comparison) -> Tensor | None:
     return build.pad(compare.on(pad[0]), pad[1].value.tolist(), -1 if negative.all() else 0)
 
 
-def _through_concatenation(graph: Graph, op: Op, compare: _Comparison) -> Tensor | None:
+def _through_concatenation(graph: Graph, op: Op, compare: Comparison) -> Tensor | None:
     parts, axis = list(filter(None, op.inputs)), op.options["axis"]
     if not layout.joins_channels(op):
         return build.concatenate([compare.on(part) for part in parts], axis)
-    if any(part.channels % 32 for part in parts[:-1]) or not all(part.channels for part in parts):
-        return None
-    cuts = np.cumsum([part.channels for part in parts[:-1]])
-    pieces = zip(parts, np.split(compare.thresholds, cuts), np.split(compare.flip, cuts), strict=True)
-    return build.concatenate([build.threshold(*piece) for piece in pieces], axis)
+    return compare.on_parts(parts) if fill_words(parts) else None
 
 
-_Rule = Callable[[Graph, Op, _Comparison], Tensor | None]
+_Rule = Callable[[Graph, Op, Comparison], Tensor | None]
 _MOVES: dict[str, _Rule] = {
     "MAX_POOL_2D": _through_pool,
     "REDUCE_MAX": _through_global_pool,
@@ -196,7 +170,7 @@ _MOVES: dict[str, _Rule] = {
 }
 
 
-def _through_move(graph: Graph, op: Op, compare: _Comparison) -> Tensor | None:
+def _through_move(graph: Graph, op: Op, compare: Comparison) -> Tensor | None:
     return _MOVES[op.kind](graph, op, compare) if not activation_of(op) and _gains(graph, op.output) else None
 
 

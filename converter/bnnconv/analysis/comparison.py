@@ -1,0 +1,42 @@
+"""What a BThreshold computes, apart from the tensor that it reads."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bnnconv import bits
+from bnnconv.bits import Array
+from bnnconv.graph import Op, Tensor, build
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Gives true, the bit of -1, for `(x < thresholds) ^ flip`."""
+
+    thresholds: Array
+    flip: Array
+
+    @staticmethod
+    def of(op: Op) -> "Comparison":
+        channels, flip = op[0].channels, op.get("flip")
+        return Comparison(
+            op["thresholds"].value, bits.unpack(flip.value, channels) if flip else np.zeros(channels, bool)
+        )
+
+    def __call__(self, x: Array) -> Array:
+        return np.asarray((x < self.thresholds) ^ self.flip)
+
+    def on(self, x: Tensor) -> Tensor:
+        return build.threshold(x, self.thresholds, self.flip)
+
+    def on_parts(self, parts: Sequence[Tensor]) -> Tensor:
+        """The bits of the concatenated channels of `parts`, which must `fill_words`."""
+        cuts = np.cumsum([part.channels for part in parts[:-1]], dtype=int)
+        pieces = zip(parts, np.split(self.thresholds, cuts), np.split(self.flip, cuts), strict=True)
+        return build.concatenate([build.threshold(*piece) for piece in pieces], axis=-1)
+
+
+def fill_words(parts: Sequence[Tensor]) -> bool:
+    """Whether they can be packed before their channels are joined: only the last may end within a word."""
+    return all(part.channels for part in parts) and not any(part.channels % 32 for part in parts[:-1])
