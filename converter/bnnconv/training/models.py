@@ -57,7 +57,8 @@ def _vgg(name: str, stages: Sequence[Sequence[int]], input_shape: Shape, classes
             if position == len(stage):
                 x = keras.layers.MaxPool2D(padding="same")(x)
             x = _batch_norm(x)
-    x = keras.layers.Flatten()(keras.layers.ReLU()(x))
+    # A ReLU here would keep only the largest sums, which are the ones that the clip cuts.
+    x = keras.layers.Flatten()(keras.layers.Activation(larq.activations.hard_tanh)(x))
     return keras.Model(images, keras.layers.Dense(classes, name="logits")(x), name=name)
 
 
