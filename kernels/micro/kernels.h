@@ -18,6 +18,9 @@ namespace bnnconv::micro {
 // No kernel works on more channels at once. Per-channel constants are padded to a multiple of it.
 inline constexpr int kMaxLanes = 64;
 
+// The counting kernels skip the unused lanes of a block, this many at a time.
+inline constexpr int kSkippedLanes = 16;
+
 // ---- Maps: each value by the constants of its channel. ----
 
 struct MapConstants {

@@ -71,7 +71,7 @@ class Conv : public Op {
     if (problem_.pixels() == 0) return {};
 
     Plan plan = {};
-    const Variant* variant = Choose(&plan);
+    const Scheme* scheme = Choose(&plan);
     BNNCONV_RETURN_IF_ERROR(CheckBytes("the packed weights", plan.packed_bytes));
     constexpr double kCyclesPerValue = 0.4;  // to binarise an input or to finish an output
     const double values = problem_.pixels() * (problem_.filter.channels() + problem_.filter.outputs);
@@ -81,14 +81,14 @@ class Conv : public Op {
     layout_ = BandLayout(problem_, tiling.max_rows(), tiling.max_columns());
     BNNCONV_RETURN_IF_ERROR(CheckBytes("the input of one tile", layout_.bytes()));
 
-    if (variant != variant_) {
-      variant_ = nullptr;
-      scheme_.reset();
-      scheme_ = variant->create(*selection_.isa, problem_);
-      variant_ = variant;
+    if (scheme != scheme_) {
+      scheme_ = nullptr;
+      convolver_.reset();
+      convolver_ = scheme->create(*selection_.isa, problem_);
+      scheme_ = scheme;
     }
     ScratchLayout scratch;
-    scheme_->Reshape(problem_, layout_, scratch);
+    convolver_->Reshape(problem_, layout_, scratch);
     scratch.Place(&band_, static_cast<int64_t>(layout_.bytes()));
     const int workers = is_shared_ ? threads : 1;
     BNNCONV_RETURN_IF_ERROR(CheckBytes("the scratch memory", static_cast<double>(scratch.bytes()) * workers));
@@ -99,14 +99,14 @@ class Conv : public Op {
   }
 
   size_t scratch_bytes() const override { return scratch_bytes_; }
-  const char* kernel_name() const override { return variant_ ? variant_->name : ""; }
+  const char* scheme_name() const override { return scheme_ ? scheme_->name : ""; }
 
   void Run(const Buffers& buffers, ThreadPool& pool) const override {
     const auto convolve = [&](int task, int worker) {
       const Tile tile = tiling_[task];
       void* scratch = static_cast<uint8_t*>(buffers.scratch) + worker * worker_bytes_;
       filler_.Fill(problem_, layout_, tile, buffers.input, band_.In(scratch));
-      scheme_->Convolve(tile, band_.In(scratch), scratch, TileWriter(output_, problem_, tile, buffers));
+      convolver_->Convolve(tile, band_.In(scratch), scratch, TileWriter(output_, problem_, tile, buffers));
     };
     if (is_shared_) return pool.ParallelFor(tiling_.tasks(), convolve);
     for (int task = 0; task < tiling_.tasks(); ++task) convolve(task, 0);
@@ -141,17 +141,17 @@ class Conv : public Op {
     return CheckShape("output", *output, output_.type, problem_.filter.outputs);
   }
 
-  const Variant* Choose(Plan* best) const {
-    const Variant* chosen = nullptr;
-    for (const Variant* variant : kVariants) {
-      if (!variant->is_offered(*selection_.isa)) continue;
-      const std::optional<Plan> plan = variant->plan(*selection_.isa, problem_);
+  const Scheme* Choose(Plan* best) const {
+    const Scheme* chosen = nullptr;
+    for (const Scheme* scheme : kSchemes) {
+      if (!scheme->is_offered(*selection_.isa)) continue;
+      const std::optional<Plan> plan = scheme->plan(*selection_.isa, problem_);
       if (!plan) continue;
-      if (!chosen || plan->cycles < best->cycles || variant == selection_.preferred) {
-        chosen = variant;
+      if (!chosen || plan->cycles < best->cycles || scheme == selection_.preferred) {
+        chosen = scheme;
         *best = *plan;
       }
-      if (variant == selection_.preferred) break;
+      if (scheme == selection_.preferred) break;
     }
     return chosen;
   }
@@ -163,8 +163,8 @@ class Conv : public Op {
   BandFiller filler_;
   OutputStage output_;
 
-  const Variant* variant_ = nullptr;
-  std::unique_ptr<Scheme> scheme_;
+  const Scheme* scheme_ = nullptr;
+  std::unique_ptr<Convolver> convolver_;
   Tiling tiling_;
   BandLayout layout_;
   ScratchArray<uint8_t> band_;

@@ -67,7 +67,7 @@ class Chain {
                 setup_seconds_ * 1e3);
   }
 
-  const char* kernel_name() const { return kernel_name_; }
+  const char* scheme_name() const { return scheme_name_; }
   double products() const { return products_; }
 
  private:
@@ -113,7 +113,7 @@ class Chain {
     p.epilogue.has_shortcut = Get("flow") != 0 && channels == outputs && Get("stride") == 1;
     RequireOk(CreateConv(p, &ops_.emplace_back()));
     Connect(type, outputs, p.epilogue.has_shortcut);
-    kernel_name_ = ops_.back()->kernel_name();
+    scheme_name_ = ops_.back()->scheme_name();
     products_ += static_cast<double>(CountRows(shape_)) * outputs * depth;
   }
 
@@ -149,14 +149,14 @@ class Chain {
   size_t scratch_bytes_ = 0;
   DataType type_;
   Shape shape_;
-  const char* kernel_name_ = "";
+  const char* scheme_name_ = "";
   double products_ = 0, setup_seconds_ = 0;
 };
 
-void Measure(const std::string& text, const char* only_kernel, int threads, bool marks) {
+void Measure(const std::string& text, const char* only_scheme, int threads, bool marks) {
   Chain chain(text, threads);
-  if (only_kernel && std::strcmp(only_kernel, chain.kernel_name()) != 0) return;
-  std::printf("%-56s %-14s %11.0f products", text.c_str(), chain.kernel_name(), chain.products());
+  if (only_scheme && std::strcmp(only_scheme, chain.scheme_name()) != 0) return;
+  std::printf("%-56s %-14s %11.0f products", text.c_str(), chain.scheme_name(), chain.products());
   for (int mark = 0; marks && mark < 3; ++mark) {
     getppid();
     if (mark < 2) chain.Run();
@@ -186,7 +186,7 @@ int main(int argc, char** argv) {
       for (const bnnconv::KernelName& name : bnnconv::AvailableKernels()) {
         if (std::strcmp(name.isa, isa) != 0) continue;
         Force(name);
-        Measure(argument, name.kernel, threads, marks);
+        Measure(argument, name.scheme, threads, marks);
       }
     } else {
       Measure(argument, nullptr, threads, marks);

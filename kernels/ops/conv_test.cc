@@ -96,7 +96,7 @@ void CheckLayer(Layer layer, Values values, Random& random) {
 
   const std::string name = context;
   for (const KernelName& kernel : AvailableKernels()) {
-    const std::string label = std::string(kernel.isa) + " " + kernel.kernel;
+    const std::string label = std::string(kernel.isa) + " " + kernel.scheme;
     context = std::string(name).append(", ").append(label);
     Force(kernel);
     std::unique_ptr<Op> op;
@@ -104,7 +104,7 @@ void CheckLayer(Layer layer, Values values, Random& random) {
     // An earlier shape must leave nothing behind.
     Shape other;
     RequireOk(op->Reshape({2, layer.height + 3, layer.width + 5, c.input.last_axis()}, 2, &other));
-    if (std::strcmp(op->kernel_name(), kernel.kernel) != 0) continue;
+    if (std::strcmp(op->scheme_name(), kernel.scheme) != 0) continue;
     RequireResult(*op, c, random);
     ++cases_run[label];
   }

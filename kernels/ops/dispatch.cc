@@ -18,12 +18,12 @@ std::vector<const micro::Isa*> AvailableIsas() {
   return isas;
 }
 
-std::vector<const Variant*> VariantsOf(const micro::Isa& isa) {
-  std::vector<const Variant*> variants;
-  for (const Variant* variant : kVariants) {
-    if (variant->is_offered(isa)) variants.push_back(variant);
+std::vector<const Scheme*> SchemesOf(const micro::Isa& isa) {
+  std::vector<const Scheme*> schemes;
+  for (const Scheme* scheme : kSchemes) {
+    if (scheme->is_offered(isa)) schemes.push_back(scheme);
   }
-  return variants;
+  return schemes;
 }
 
 // Leaves `chosen` alone if the variable is unset or empty.
@@ -48,7 +48,7 @@ Status Select(Selection* selection) {
   const std::vector<const micro::Isa*> isas = AvailableIsas();
   *selection = {isas.front(), nullptr};
   BNNCONV_RETURN_IF_ERROR(ChooseByName("BNNCONV_ISA", isas, &selection->isa));
-  return ChooseByName("BNNCONV_KERNEL", VariantsOf(*selection->isa), &selection->preferred);
+  return ChooseByName("BNNCONV_KERNEL", SchemesOf(*selection->isa), &selection->preferred);
 }
 
 Status ActiveIsa(const char** name) {
@@ -61,7 +61,7 @@ Status ActiveIsa(const char** name) {
 std::vector<KernelName> AvailableKernels() {
   std::vector<KernelName> names;
   for (const micro::Isa* isa : AvailableIsas()) {
-    for (const Variant* variant : VariantsOf(*isa)) names.push_back({isa->name, variant->name});
+    for (const Scheme* scheme : SchemesOf(*isa)) names.push_back({isa->name, scheme->name});
   }
   return names;
 }

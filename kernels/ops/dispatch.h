@@ -1,6 +1,6 @@
 // Which kernels run. Ops read the environment when they are created:
 //   BNNCONV_ISA     forces an instruction set: portable, neon, avx2 or avx512.
-//   BNNCONV_KERNEL  prefers one of its convolution kernels, on every layer that the kernel supports.
+//   BNNCONV_KERNEL  prefers its kernel of the scheme so named, on every layer that the scheme can run.
 #ifndef KERNELS_OPS_DISPATCH_H_
 #define KERNELS_OPS_DISPATCH_H_
 
@@ -13,9 +13,10 @@ namespace bnnconv {
 // Names the instruction set in use. Fails if either variable names what this CPU cannot run.
 Status ActiveIsa(const char** name);
 
+// A kernel is one scheme's inner loop in one instruction set.
 struct KernelName {
   const char* isa;
-  const char* kernel;
+  const char* scheme;
 };
 
 // Every pair of values for the two variables that this CPU can run. The strings are static.

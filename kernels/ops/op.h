@@ -54,8 +54,8 @@ class Op {
   // `threads` is that of the pool given to Run. After an error the op must not run until a reshape succeeds.
   virtual Status Reshape(const Shape& input, int threads, Shape* output) = 0;
   virtual size_t scratch_bytes() const { return 0; }
-  // Which of AvailableKernels() the last reshape chose, or "" if there was nothing to choose.
-  virtual const char* kernel_name() const { return ""; }
+  // The scheme that the last reshape chose, or "" if there was nothing to choose.
+  virtual const char* scheme_name() const { return ""; }
   virtual void Run(const Buffers& buffers, ThreadPool& pool) const = 0;
 };
 

@@ -41,7 +41,7 @@ inline void RequireError(const Status& status, const char* text) {
 
 inline void Force(const KernelName& name) {
   setenv("BNNCONV_ISA", name.isa, 1);
-  setenv("BNNCONV_KERNEL", name.kernel, 1);
+  setenv("BNNCONV_KERNEL", name.scheme, 1);
 }
 
 template <class T>

@@ -7,11 +7,11 @@
 
 namespace bnnconv {
 
-struct Variant;
+struct Scheme;
 
 struct Selection {
   const micro::Isa* isa = nullptr;
-  const Variant* preferred = nullptr;  // null leaves the choice to the variants' estimates
+  const Scheme* preferred = nullptr;  // null leaves the choice to the schemes' estimates
 };
 
 Status Select(Selection* selection);

@@ -11,7 +11,8 @@ namespace bnnconv {
 
 // How many threads some cycles of work can keep busy for longer than it takes to set them going.
 inline int UsefulThreads(double cycles, int threads, bool are_awake = false) {
-  const double cycles_per_thread = are_awake ? 4000 : 25000;
+  constexpr double kCyclesToHandOver = 4000, kCyclesToWake = 25000;
+  const double cycles_per_thread = are_awake ? kCyclesToHandOver : kCyclesToWake;
   return static_cast<int>(std::max(1.0, std::min<double>(cycles / cycles_per_thread, threads)));
 }
 

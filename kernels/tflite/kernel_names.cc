@@ -13,6 +13,6 @@ int bnnconv_kernel(size_t index, const char** isa, const char** kernel) {
   const std::vector<bnnconv::KernelName> kernels = bnnconv::AvailableKernels();
   if (index >= kernels.size()) return 0;
   *isa = kernels[index].isa;
-  *kernel = kernels[index].kernel;
+  *kernel = kernels[index].scheme;
   return 1;
 }

@@ -60,7 +60,7 @@ int AddTensor(Stream& stream, Host& host) {
 void ChooseKernel(size_t choice) {
   static const std::vector<KernelName> kernels = AvailableKernels();
   setenv("BNNCONV_ISA", kernels[choice % kernels.size()].isa, 1);
-  setenv("BNNCONV_KERNEL", kernels[choice % kernels.size()].kernel, 1);
+  setenv("BNNCONV_KERNEL", kernels[choice % kernels.size()].scheme, 1);
 }
 
 void Run(Host& host) {

@@ -140,7 +140,7 @@ void TestEveryOpOnEveryKernel() {
     Require(std::any_of(nodes.begin(), nodes.end(), is_op), op, " has no test");
   }
   for (const KernelName& name : AvailableKernels()) {
-    context = std::string(name.isa) + "/" + name.kernel;
+    context = std::string(name.isa) + "/" + name.scheme;
     Force(name);
     for (const Node& node : nodes) {
       for (const int threads : {1, 3}) PreparedNode(node, threads).Check();

@@ -29,7 +29,15 @@ namespace bnnconv::micro {
 
 const Isa* Avx2() {
   using namespace avx2;
-  static constexpr Costs kCosts = {4.5F, 6, 3, 13, 19, 900, 800};
+  static constexpr Costs kCosts = {
+      .popcount_term = 4.5F,
+      .popcount_block = 6,
+      .shuffle_term = 3,
+      .sliding_pass = 13,
+      .plain_pass = 19,
+      .channel_build = 900,
+      .table_tile_pixels = 800,
+  };
   static constexpr Isa kIsa = {"avx2", kCosts, kMaps, Correct, kPopcount, kShuffle, kChannelTable, &kRegisterTable};
   return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("popcnt") ? &kIsa : nullptr;
 }

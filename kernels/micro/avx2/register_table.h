@@ -163,7 +163,14 @@ inline void LookUpInRegisters(const RegisterTableArgs& a) {
 }
 
 inline constexpr RegisterTableKernel kRegisterTable = {
-    1.8F, 16, 2, ChooseTables, CountOddSteps, SpreadWeights, LookUpInRegisters};
+    .step_cycles = 1.8F,
+    .pass_cycles = 16,
+    .spread_cycles = 2,
+    .choose_tables = ChooseTables,
+    .count_odd_groups = CountOddSteps,
+    .spread = SpreadWeights,
+    .look_up = LookUpInRegisters,
+};
 
 }  // namespace bnnconv::micro::avx2
 

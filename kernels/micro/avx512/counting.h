@@ -144,7 +144,14 @@ inline void InterleaveParities(const uint32_t* __restrict words, size_t count, u
 }
 
 inline constexpr PopcountKernel kPopcount = {sizeof(uint32_t), kPopcountLanes, Popcount};
-inline constexpr HalfCountKernel kHalfCount = {kMaxLanes, 1, 8.5F, 8, InterleaveParities, CountHalves};
+inline constexpr HalfCountKernel kHalfCount = {
+    .block_outputs = kMaxLanes,
+    .copies = 1,
+    .pair_cycles = 8.5F,
+    .block_cycles = 8,
+    .interleave = InterleaveParities,
+    .count = CountHalves,
+};
 
 }  // namespace bnnconv::micro::avx512
 

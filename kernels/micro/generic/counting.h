@@ -57,7 +57,7 @@ inline void Popcount(const CountArgs& a) {
   (a.outputs > 16 ? PopcountPixels<kPopcountVectors> : PopcountPixels<kPopcountVectors / 2>)(a);
 }
 
-inline constexpr PopcountKernel kPopcount = {2, 32, Popcount};
+inline constexpr PopcountKernel kPopcount = {.unit_bytes = 2, .block_outputs = 32, .count = Popcount};
 
 template <int kPixels>
 class ShuffleTile {

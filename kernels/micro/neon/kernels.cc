@@ -42,12 +42,39 @@ Isa IsaWith(const Costs& costs, const HalfCountKernel& half_count, const Maps& m
 #ifdef __aarch64__
 
 // Fitted to tools/pi-cycles.
-constexpr Costs kCortexA53Costs = {18.2F, 26, 9, 52, 80, 2600, 450};
-constexpr Costs kCortexA72Costs = {9.2F, 14, 4.2F, 25, 33, 2050, 800};
-constexpr Costs kCortexA76Costs = {7.2F, 11, 2.7F, 16, 20, 1700, 800};
-constexpr HalfCountKernel kCortexA53HalfCount = neon::HalfCountWith<neon::InOrderPairCounter>(94, 150);
-constexpr HalfCountKernel kCortexA72HalfCount = neon::HalfCountWith<neon::PairCounter<1>>(60, 90);
-constexpr HalfCountKernel kCortexA76HalfCount = neon::HalfCountWith<neon::PairCounter<4>>(35, 45);
+constexpr Costs kCortexA53Costs = {
+    .popcount_term = 18.2F,
+    .popcount_block = 26,
+    .shuffle_term = 9,
+    .sliding_pass = 52,
+    .plain_pass = 80,
+    .channel_build = 2600,
+    .table_tile_pixels = 450,
+};
+constexpr Costs kCortexA72Costs = {
+    .popcount_term = 9.2F,
+    .popcount_block = 14,
+    .shuffle_term = 4.2F,
+    .sliding_pass = 25,
+    .plain_pass = 33,
+    .channel_build = 2050,
+    .table_tile_pixels = 800,
+};
+constexpr Costs kCortexA76Costs = {
+    .popcount_term = 7.2F,
+    .popcount_block = 11,
+    .shuffle_term = 2.7F,
+    .sliding_pass = 16,
+    .plain_pass = 20,
+    .channel_build = 1700,
+    .table_tile_pixels = 800,
+};
+constexpr HalfCountKernel kCortexA53HalfCount =
+    neon::HalfCountWith<neon::InOrderPairCounter>(/*pair_cycles=*/94, /*block_cycles=*/150);
+constexpr HalfCountKernel kCortexA72HalfCount =
+    neon::HalfCountWith<neon::PairCounter<1>>(/*pair_cycles=*/60, /*block_cycles=*/90);
+constexpr HalfCountKernel kCortexA76HalfCount =
+    neon::HalfCountWith<neon::PairCounter<4>>(/*pair_cycles=*/35, /*block_cycles=*/45);
 
 bool HasNeon() { return true; }
 
@@ -74,8 +101,17 @@ Isa IsaForThisCore() {
 #else
 
 // Instructions, as there is no model of these cores.
-constexpr Costs kCosts = {21, 50, 14.7F, 75, 96, 2700, 450};
-constexpr HalfCountKernel kHalfCount = neon::HalfCountWith<neon::PairCounter<1>>(135, 150);
+constexpr Costs kCosts = {
+    .popcount_term = 21,
+    .popcount_block = 50,
+    .shuffle_term = 14.7F,
+    .sliding_pass = 75,
+    .plain_pass = 96,
+    .channel_build = 2700,
+    .table_tile_pixels = 450,
+};
+constexpr HalfCountKernel kHalfCount =
+    neon::HalfCountWith<neon::PairCounter<1>>(/*pair_cycles=*/135, /*block_cycles=*/150);
 
 bool HasNeon() { return getauxval(AT_HWCAP) & HWCAP_ARM_NEON; }
 

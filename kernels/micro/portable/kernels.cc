@@ -10,7 +10,15 @@ namespace bnnconv::micro {
 
 const Isa* Portable() {
   using namespace portable;
-  static constexpr Costs kCosts = {14, 10, 20, 0, 0, 0, 0};
+  static constexpr Costs kCosts = {
+      .popcount_term = 14,
+      .popcount_block = 10,
+      .shuffle_term = 20,
+      .sliding_pass = 0,
+      .plain_pass = 0,
+      .channel_build = 0,
+      .table_tile_pixels = 0,
+  };
   static constexpr Isa kIsa = {"portable", kCosts, kMaps, Correct, kPopcount, kShuffle, {}};
   return &kIsa;
 }

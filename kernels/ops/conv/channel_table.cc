@@ -54,9 +54,9 @@ struct PassOrder : RunOrder {
   int passes, first_tables;
 };
 
-class ChannelTableScheme : public Scheme {
+class ChannelTableConvolver : public Convolver {
  public:
-  ChannelTableScheme(const micro::Isa& isa, const Problem& problem)
+  ChannelTableConvolver(const micro::Isa& isa, const Problem& problem)
       : kernel_(isa.channel_table),
         order_(problem),
         input_(kernel_, order_),
@@ -157,8 +157,10 @@ std::optional<Plan> PlanChannelTable(const micro::Isa& isa, const Problem& probl
   const PassOrder order(problem);
   const micro::Costs& costs = isa.costs;
   constexpr int kMaxGatheredWords = 64 << 10;
+  constexpr int kSmallestPercent = 40;  // of a tile's pixels; with fewer, building tables costs threads their gain
   const int pixels = std::min(costs.table_tile_pixels, kMaxGatheredWords / order.runs);
-  const TileLimits limits = TileLimits::OfPixels(problem, pixels, pixels * 2 / 5, isa.channel_table.lanes);
+  const TileLimits limits =
+      TileLimits::OfPixels(problem, pixels, pixels * kSmallestPercent / 100, isa.channel_table.lanes);
 
   const double blocks = DivideUp(problem.filter.outputs, isa.channel_table.lanes);
   const double passes = blocks * (order.passes - 1 + static_cast<double>(order.first_tables) / kRunTables);
@@ -172,8 +174,8 @@ std::optional<Plan> PlanChannelTable(const micro::Isa& isa, const Problem& probl
 
 }  // namespace
 
-const Variant kChannelTableVariant = {"channel_table",
-                                      [](const micro::Isa& isa) { return isa.channel_table.look_up != nullptr; },
-                                      PlanChannelTable, CreateScheme<ChannelTableScheme>};
+const Scheme kChannelTableScheme = {"channel_table",
+                                    [](const micro::Isa& isa) { return isa.channel_table.look_up != nullptr; },
+                                    PlanChannelTable, CreateConvolver<ChannelTableConvolver>};
 
 }  // namespace bnnconv

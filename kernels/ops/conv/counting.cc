@@ -12,13 +12,13 @@ constexpr int kPixelsAtOnce = 48;
 
 }  // namespace
 
-TileLimits CountingScheme::Limits(const Problem& problem) {
+TileLimits CountingConvolver::Limits(const Problem& problem) {
   constexpr int kBandBytes = 16 << 10, kMaxPixels = 1024, kMinPixels = 16;
   const int fit = kBandBytes / (4 * WordsFor(problem.filter.channels()));
   return TileLimits::OfPixels(problem, std::clamp(fit, 2 * kPixelsAtOnce, kMaxPixels), kMinPixels, kMaxLanes);
 }
 
-void CountingScheme::Reshape(const Problem& /*problem*/, const BandLayout& layout, ScratchLayout& scratch) {
+void CountingConvolver::Reshape(const Problem& /*problem*/, const BandLayout& layout, ScratchLayout& scratch) {
   layout_ = layout;
   term_offsets_.resize(terms());
   for (int tap = 0; tap < filter_.taps; ++tap) {
@@ -30,7 +30,7 @@ void CountingScheme::Reshape(const Problem& /*problem*/, const BandLayout& layou
   scratch.Place(&wide_sums_, filter_.is_wide() ? kPixelsAtOnce * kMaxLanes : 0);
 }
 
-void CountingScheme::Convolve(const Tile& tile, const uint8_t* band, void* scratch, const TileWriter& writer) const {
+void CountingConvolver::Convolve(const Tile& tile, const uint8_t* band, void* scratch, const TileWriter& writer) const {
   int32_t* const pixel_offsets = pixel_offsets_.In(scratch);
   const int32_t step = tile.columns > 1 ? layout_.PixelOffset(0, 1) : 0;
   for (int row = 0; row < tile.rows; ++row) {
@@ -60,14 +60,14 @@ void CountingScheme::Convolve(const Tile& tile, const uint8_t* band, void* scrat
   }
 }
 
-micro::CountArgs CountingScheme::Slice(micro::CountArgs args, int first, int count, size_t term_weight_bytes) {
+micro::CountArgs CountingConvolver::Slice(micro::CountArgs args, int first, int count, size_t term_weight_bytes) {
   args.term_offsets += first;
   args.weights += first * term_weight_bytes;
   args.terms = std::min(count, args.terms - first);
   return args;
 }
 
-void CountingScheme::AddSlice(const micro::CountArgs& args, int32_t* wide) {
+void CountingConvolver::AddSlice(const micro::CountArgs& args, int32_t* wide) {
   for (int pixel = 0; pixel < args.pixels; ++pixel) {
     for (int i = 0; i < args.outputs; ++i) wide[pixel * kMaxLanes + i] += args.sums[pixel * kMaxLanes + i];
   }

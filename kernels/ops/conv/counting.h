@@ -9,7 +9,7 @@
 
 namespace bnnconv {
 
-class CountingScheme : public Scheme {
+class CountingConvolver : public Convolver {
  public:
   static TileLimits Limits(const Problem& problem);
 
@@ -21,7 +21,7 @@ class CountingScheme : public Scheme {
   static constexpr int kSliceBits = 1 << 14;
 
   // A tap has `tap_terms` terms, `term_bytes` apart in the band.
-  CountingScheme(const Filter& filter, int block_outputs, int tap_terms, int term_bytes)
+  CountingConvolver(const Filter& filter, int block_outputs, int tap_terms, int term_bytes)
       : filter_(filter), block_outputs_(block_outputs), tap_terms_(tap_terms), term_bytes_(term_bytes) {}
 
   // Runs the kernel on the block from `first_output`: once, or if `wide` is set in slices, with AddSlice after each.

@@ -61,9 +61,9 @@ double ShareCounted(const Problem& problem) {
   return share(problem.y) * share(problem.x);
 }
 
-class HalfCountScheme : public Scheme {
+class HalfCountConvolver : public Convolver {
  public:
-  HalfCountScheme(const micro::Isa& isa, const Problem& problem)
+  HalfCountConvolver(const micro::Isa& isa, const Problem& problem)
       : kernel_(*isa.half_count),
         filter_(problem.filter),
         strands_(problem),
@@ -211,20 +211,21 @@ std::optional<Plan> PlanHalfCount(const micro::Isa& isa, const Problem& problem)
   const Filter& filter = problem.filter;
   if (filter.groups > 1 || filter.is_wide()) return std::nullopt;
   const Strands strands(problem);
-  constexpr int kWordBytes = 32 << 10, kMaxPixels = 1024, kMinPixels = 96;
+  constexpr int kWordBytes = 32 << 10, kMaxPixels = 1024, kMinPixels = 96, kPairBytes = 2 * sizeof(uint32_t);
   const int pixels =
-      std::clamp(kWordBytes / (8 * isa.half_count->copies * strands.tap_words), 2 * kPixelsAtOnce, kMaxPixels);
-  const double blocks = static_cast<double>(RoundUp(filter.outputs, 16)) / kMaxLanes;
+      std::clamp(kWordBytes / (kPairBytes * isa.half_count->copies * strands.tap_words), 2 * kPixelsAtOnce, kMaxPixels);
+  const double blocks = static_cast<double>(RoundUp(filter.outputs, micro::kSkippedLanes)) / kMaxLanes;
   const double per_block =
       strands.pairs * ShareCounted(problem) * isa.half_count->pair_cycles + isa.half_count->block_cycles;
-  return Plan{problem.pixels() * (blocks * per_block + strands.pairs / 2.0),
-              8.0 * strands.pairs * RoundUp(filter.outputs, isa.half_count->block_outputs),
+  constexpr double kCyclesPerPair = 0.5;  // to count a pixel's odd groups
+  return Plan{problem.pixels() * (blocks * per_block + strands.pairs * kCyclesPerPair),
+              double{kPairBytes} * strands.pairs * RoundUp(filter.outputs, isa.half_count->block_outputs),
               TileLimits::OfPixels(problem, pixels, kMinPixels, kMaxLanes)};
 }
 
 }  // namespace
 
-const Variant kHalfCountVariant = {"half_count", [](const micro::Isa& isa) { return isa.half_count != nullptr; },
-                                   PlanHalfCount, CreateScheme<HalfCountScheme>};
+const Scheme kHalfCountScheme = {"half_count", [](const micro::Isa& isa) { return isa.half_count != nullptr; },
+                                 PlanHalfCount, CreateConvolver<HalfCountConvolver>};
 
 }  // namespace bnnconv

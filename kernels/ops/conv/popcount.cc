@@ -11,11 +11,11 @@ int TapTerms(const micro::PopcountKernel& kernel, const Filter& filter) {
   return DivideUp(filter.group_channels, 8 * kernel.unit_bytes);
 }
 
-class PopcountScheme : public CountingScheme {
+class PopcountConvolver : public CountingConvolver {
  public:
-  PopcountScheme(const micro::Isa& isa, const Problem& problem)
-      : CountingScheme(problem.filter, isa.popcount.block_outputs, TapTerms(isa.popcount, problem.filter),
-                       isa.popcount.unit_bytes),
+  PopcountConvolver(const micro::Isa& isa, const Problem& problem)
+      : CountingConvolver(problem.filter, isa.popcount.block_outputs, TapTerms(isa.popcount, problem.filter),
+                          isa.popcount.unit_bytes),
         kernel_(isa.popcount),
         term_bytes_(kernel_.block_outputs * kernel_.unit_bytes),
         weights_(term_bytes_ * terms() * DivideUp(filter().outputs, kernel_.block_outputs)) {
@@ -64,16 +64,15 @@ std::optional<Plan> PlanPopcount(const micro::Isa& isa, const Problem& problem) 
       filter.group_channels % (8 * kernel.unit_bytes) == 0 && filter.group_outputs() % kernel.block_outputs == 0;
   if (filter.groups > 1 && !groups_are_aligned) return std::nullopt;
   const double terms = filter.taps * TapTerms(kernel, filter);
-  // Kernels skip the lanes of a block that are unused, sixteen at a time.
-  const double blocks = static_cast<double>(RoundUp(filter.outputs, 16)) / kernel.block_outputs;
+  const double blocks = static_cast<double>(RoundUp(filter.outputs, micro::kSkippedLanes)) / kernel.block_outputs;
   return Plan{problem.pixels() * blocks * (terms * isa.costs.popcount_term + isa.costs.popcount_block),
               terms * kernel.unit_bytes * RoundUp(filter.outputs, kernel.block_outputs),
-              CountingScheme::Limits(problem)};
+              CountingConvolver::Limits(problem)};
 }
 
 }  // namespace
 
-const Variant kPopcountVariant = {"popcount", [](const micro::Isa& isa) { return isa.popcount.count != nullptr; },
-                                  PlanPopcount, CreateScheme<PopcountScheme>};
+const Scheme kPopcountScheme = {"popcount", [](const micro::Isa& isa) { return isa.popcount.count != nullptr; },
+                                PlanPopcount, CreateConvolver<PopcountConvolver>};
 
 }  // namespace bnnconv

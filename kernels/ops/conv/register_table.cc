@@ -28,9 +28,9 @@ struct Couples {
   int rows_apart, columns_apart;
 };
 
-class RegisterTableScheme : public Scheme {
+class RegisterTableConvolver : public Convolver {
  public:
-  RegisterTableScheme(const micro::Isa& isa, const Problem& problem)
+  RegisterTableConvolver(const micro::Isa& isa, const Problem& problem)
       : kernel_(*isa.register_table),
         filter_(problem.filter),
         steps_(filter_.taps * TapSteps(filter_)),
@@ -215,7 +215,7 @@ std::optional<Plan> PlanRegisterTable(const micro::Isa& isa, const Problem& prob
 
   const micro::RegisterTableKernel& kernel = *isa.register_table;
   const double steps = filter.taps * TapSteps(filter), tiles = limits.CountTiles(problem);
-  const double blocks = static_cast<double>(RoundUp(filter.outputs, 32)) / kMaxLanes;
+  const double blocks = static_cast<double>(RoundUp(filter.outputs, kMaxLanes / 2)) / kMaxLanes;
   const double couples = (problem.pixels() + tiles) / 2, spreads = std::max(tiles, couples / kCouplesAtOnce);
   const double per_couple =
       steps * kernel.step_cycles + DivideUp(static_cast<int>(steps), kStepsPerByte) * kernel.pass_cycles;
@@ -228,8 +228,8 @@ std::optional<Plan> PlanRegisterTable(const micro::Isa& isa, const Problem& prob
 
 }  // namespace
 
-const Variant kRegisterTableVariant = {"register_table",
-                                       [](const micro::Isa& isa) { return isa.register_table != nullptr; },
-                                       PlanRegisterTable, CreateScheme<RegisterTableScheme>};
+const Scheme kRegisterTableScheme = {"register_table",
+                                     [](const micro::Isa& isa) { return isa.register_table != nullptr; },
+                                     PlanRegisterTable, CreateConvolver<RegisterTableConvolver>};
 
 }  // namespace bnnconv

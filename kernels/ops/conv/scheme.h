@@ -15,10 +15,10 @@
 
 namespace bnnconv {
 
-// Packs the weights when it is made, in a way that no later shape changes.
-class Scheme {
+// A scheme at work on one layer. It packs the weights when it is made, in a way that no later shape changes.
+class Convolver {
  public:
-  virtual ~Scheme() = default;
+  virtual ~Convolver() = default;
 
   // Gets ready for tiles of this layout, and places its scratch arrays.
   virtual void Reshape(const Problem& problem, const BandLayout& layout, ScratchLayout& scratch) = 0;
@@ -32,22 +32,22 @@ struct Plan {
   TileLimits limits;
 };
 
-struct Variant {
+struct Scheme {
   const char* name;
   bool (*is_offered)(const micro::Isa&);
   std::optional<Plan> (*plan)(const micro::Isa&, const Problem&);  // empty if it cannot do this convolution
-  std::unique_ptr<Scheme> (*create)(const micro::Isa&, const Problem&);
+  std::unique_ptr<Convolver> (*create)(const micro::Isa&, const Problem&);
 };
 
-extern const Variant kPopcountVariant, kShuffleVariant, kChannelTableVariant;
-extern const Variant kRegisterTableVariant, kHalfCountVariant;
+extern const Scheme kPopcountScheme, kShuffleScheme, kChannelTableScheme;
+extern const Scheme kRegisterTableScheme, kHalfCountScheme;
 
 // The one table behind dispatch, tests and benchmarks. Shuffling can do any convolution.
-inline constexpr const Variant* kVariants[] = {&kPopcountVariant, &kShuffleVariant, &kChannelTableVariant,
-                                               &kRegisterTableVariant, &kHalfCountVariant};
+inline constexpr const Scheme* kSchemes[] = {&kPopcountScheme, &kShuffleScheme, &kChannelTableScheme,
+                                             &kRegisterTableScheme, &kHalfCountScheme};
 
 template <class T>
-std::unique_ptr<Scheme> CreateScheme(const micro::Isa& isa, const Problem& problem) {
+std::unique_ptr<Convolver> CreateConvolver(const micro::Isa& isa, const Problem& problem) {
   return std::make_unique<T>(isa, problem);
 }
 

@@ -10,10 +10,10 @@ namespace {
 
 constexpr int kWindowBytes = 16;
 
-class ShuffleScheme : public CountingScheme {
+class ShuffleConvolver : public CountingConvolver {
  public:
-  ShuffleScheme(const micro::Isa& isa, const Problem& problem)
-      : CountingScheme(problem.filter, isa.shuffle.block_outputs, 1, 0), kernel_(isa.shuffle) {
+  ShuffleConvolver(const micro::Isa& isa, const Problem& problem)
+      : CountingConvolver(problem.filter, isa.shuffle.block_outputs, 1, 0), kernel_(isa.shuffle) {
     for (int output = 0; output < filter().outputs; output += kernel_.block_outputs) {
       first_steps_.push_back(window_offsets_.size());
       PackBlock(output);
@@ -89,12 +89,12 @@ std::optional<Plan> PlanShuffle(const micro::Isa& isa, const Problem& problem) {
   const double steps = static_cast<double>(windows) * DivideUp(filter.group_channels, 8);
   const double terms = steps * filter.taps * DivideUp(filter.outputs, lanes);
   const double cycles = terms * isa.costs.shuffle_term + isa.costs.popcount_block * DivideUp(filter.outputs, lanes);
-  return Plan{problem.pixels() * cycles, terms * lanes, CountingScheme::Limits(problem)};
+  return Plan{problem.pixels() * cycles, terms * lanes, CountingConvolver::Limits(problem)};
 }
 
 }  // namespace
 
-const Variant kShuffleVariant = {"shuffle", [](const micro::Isa& isa) { return isa.shuffle.count != nullptr; },
-                                 PlanShuffle, CreateScheme<ShuffleScheme>};
+const Scheme kShuffleScheme = {"shuffle", [](const micro::Isa& isa) { return isa.shuffle.count != nullptr; },
+                               PlanShuffle, CreateConvolver<ShuffleConvolver>};
 
 }  // namespace bnnconv
