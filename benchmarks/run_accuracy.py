@@ -16,14 +16,14 @@ from pathlib import Path
 from typing import Any
 
 import bnnconv
-from bnnconv._keras import keras
-from bnnconv.bits import Array
-from bnnconv.files import write_atomically
+from bnnconv.frontend.keras import keras
+from bnnconv.runtime.files import write_atomically
+from bnnconv.spec.bits import Array
+from bnnconv.spec.training_settings import AUGMENTATION_NAMES, MODEL_NAMES, Settings
 from bnnconv.training import add_clipping, clipped_share, datasets, models
 from bnnconv.training.network import Network
 from bnnconv.training.scheme import correct_answers
 from bnnconv.training.trainer import CALIBRATION_IMAGES, Trainer
-from bnnconv.training_settings import AUGMENTATION_NAMES, MODEL_NAMES, Settings
 
 COLUMNS = {
     "control": "Control",

@@ -19,8 +19,8 @@ from pathlib import Path
 
 from bnnconv.cli.console import ExitCode, note, quiet_libraries
 from bnnconv.cli.data import duration, positive
-from bnnconv.files import write_atomically
 from bnnconv.runtime import instruction_set
+from bnnconv.runtime.files import write_atomically
 from comparison import measured, modelled, tables
 from comparison.engines import LceLibrary, LceProgram, lce_module
 from comparison.folder import OURS, SUITES, VARIANTS, Folder, select

@@ -6,7 +6,7 @@ import larq as lq
 import numpy as np
 
 import bnnconv
-from bnnconv._keras import keras, tf
+from bnnconv.frontend.keras import keras, tf
 from bnnconv.graph import read, write
 
 layers = keras.layers

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from bnnconv.arrays import as_batch, as_batches
+from bnnconv.runtime.arrays import as_batch, as_batches
 
 IMAGES = np.random.default_rng(0).normal(size=(5, 6, 7, 3)).astype(np.float32)
 SHAPE = (None, 6, 7, 3)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from bnnconv._keras import keras, tf
+from bnnconv.frontend.keras import keras, tf
 from bnnconv.training.datasets import Dataset, Split
 
-import larq  # isort: skip  (after _keras, which selects Keras 2)
+import larq  # isort: skip  (after the import that selects Keras 2)
 
 L = keras.layers
 BINARY = {"input_quantizer": "ste_sign", "kernel_quantizer": "ste_sign", "kernel_constraint": "weight_clip"}

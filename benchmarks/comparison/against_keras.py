@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from bnnconv._keras import tf
-from bnnconv.bits import Array
+from bnnconv.frontend.keras import tf
+from bnnconv.spec.bits import Array
 from bnnconv.verification.measures import Difference, sign_difference, value_difference
 from bnnconv.verification.taps import Taps
 

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from bnnconv import ops, reference
-from bnnconv.bits import Array
 from bnnconv.inspection import stored_ops
 from bnnconv.inspection.contents import Contents
 from bnnconv.runtime import Interpreter
+from bnnconv.spec import ops, reference
+from bnnconv.spec.bits import Array
 
 Recorder = Callable[[list[int]], Mapping[str, Array]]  # see recording.record
 

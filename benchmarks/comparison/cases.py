@@ -10,7 +10,7 @@ from bnnconv import frontend
 from comparison.folder import OURS, VARIANTS
 
 # isort: split
-import bnnconv._keras  # noqa: F401  (chooses Keras 2 before Larq imports TensorFlow)
+import bnnconv.frontend.keras  # noqa: F401  (chooses Keras 2 before Larq imports TensorFlow)
 
 # isort: split
 import blocks

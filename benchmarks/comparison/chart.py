@@ -8,7 +8,7 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bnnconv.files import write_atomically
+from bnnconv.runtime.files import write_atomically
 from comparison.folder import OURS
 from comparison.results import Results
 from comparison.tables import TITLES

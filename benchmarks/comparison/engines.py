@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
-from bnnconv.bits import Array
 from bnnconv.runtime import Interpreter
-from bnnconv.timing import Turn, repeating
+from bnnconv.runtime.timing import Turn, repeating
+from bnnconv.spec.bits import Array
 
 
 def forcing(isa: str) -> Any:

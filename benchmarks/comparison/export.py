@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 import bnnconv
-from bnnconv._keras import keras
-from bnnconv.bits import Array
 from bnnconv.cli.console import progress
-from bnnconv.files import write_atomically
+from bnnconv.frontend.keras import keras
 from bnnconv.inspection import describe
+from bnnconv.runtime.files import write_atomically
+from bnnconv.spec.bits import Array
 from bnnconv.training import add_clipping
 from bnnconv.verification import verify
 from comparison import peers

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from bnnconv.bits import Array
-from bnnconv.files import write_atomically
+from bnnconv.runtime.files import write_atomically
+from bnnconv.spec.bits import Array
 
 SUITES = ("blocks", "models", "shapes", "real", "scaling")
 OURS = ("calibrated", "exact")

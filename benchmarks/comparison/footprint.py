@@ -6,8 +6,8 @@ import statistics
 import time
 from pathlib import Path
 
-from bnnconv.bits import Array
 from bnnconv.runtime import Interpreter
+from bnnconv.spec.bits import Array
 from comparison.engines import Lce, LceLibrary, LceProgram, LceSetting, lce_module
 
 _TRIES = 3

@@ -11,7 +11,7 @@ from typing import Any
 
 from bnnconv.cli.console import note, progress
 from bnnconv.runtime import instruction_set, library_path
-from bnnconv.timing import Turn, interleave
+from bnnconv.runtime.timing import Turn, interleave
 from comparison.against_reference import check_against_reference
 from comparison.engines import Lce, LceSetting, fastest_lce, forcing, stock_turn
 from comparison.folder import OURS, Entry, Folder

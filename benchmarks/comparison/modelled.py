@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from bnnconv.bits import Array
 from bnnconv.cli.console import progress
+from bnnconv.spec.bits import Array
 from comparison import recording
 from comparison.against_reference import check_against_reference
 from comparison.folder import OURS, Entry, Folder, digest

@@ -4,8 +4,8 @@ from typing import Any
 
 import larq_compute_engine as lce
 
-from bnnconv._keras import keras, tf
-from bnnconv.bits import Array
+from bnnconv.frontend.keras import keras, tf
+from bnnconv.spec.bits import Array
 
 
 def lce_file(model: Any) -> bytes:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from statistics import geometric_mean
 
 from bnnconv.cli.console import printable
-from bnnconv.units import format_bytes, format_count, format_seconds
+from bnnconv.inspection.units import format_bytes, format_count, format_seconds
 from comparison.folder import OURS, SUITES
 from comparison.results import Results, Time
 

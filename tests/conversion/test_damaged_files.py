@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import bnnconv
-from bnnconv import ConversionError, ops
+from bnnconv import ConversionError
 from bnnconv.graph import read, write
+from bnnconv.spec import ops
 from networks import clip, conv, dense, layers, network, norm, residual, tf
 
 MUTATIONS = int(os.environ.get("BNNCONV_TEST_MUTATIONS", "150"))

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import bnnconv
-from bnnconv import ops
 from bnnconv.graph import read
+from bnnconv.spec import ops
 from networks import (
     as_if_trained,
     assert_close,

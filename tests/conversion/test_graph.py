@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
-from bnnconv import ConversionError, fixed_point, ops
+from bnnconv import ConversionError
 from bnnconv.graph import Graph, Op, Quantization, Tensor, build, check, constant, read, write
+from bnnconv.spec import fixed_point, ops
 
 
 def image():

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 import bnnconv
-from bnnconv import ConversionError, ops, reference
+from bnnconv import ConversionError
 from bnnconv.graph import read
+from bnnconv.spec import ops, reference
 from networks import (
     FLOAT_LAYERS,
     ONES,
@@ -117,7 +118,7 @@ def test_a_stem_on_few_channels_is_unfolded(shape, stem, is_unfolded, monkeypatc
     flatbuffer = convert_quietly(exact, calibration_data=x)
     assert (ops.UNFOLD in kinds(flatbuffer)) == is_unfolded
     assert bnnconv.convert(flatbuffer) == flatbuffer
-    monkeypatch.setattr(sys.modules["bnnconv.passes.unfold_stems"], "_gains", lambda _: False)
+    monkeypatch.setattr(sys.modules["bnnconv.passes.finish.unfold_stems"], "_gains", lambda _: False)
     plain = bnnconv.Interpreter(convert_quietly(exact, calibration_data=x))
     np.testing.assert_array_equal(bnnconv.Interpreter(flatbuffer).predict(x), plain.predict(x))
 

@@ -7,7 +7,7 @@ import pytest
 from larq_compute_engine.tflite.python.interpreter import Interpreter as LceInterpreter
 
 import bnnconv
-from bnnconv import ops
+from bnnconv.spec import ops
 from networks import (
     FLOAT_LAYERS,
     ONES,

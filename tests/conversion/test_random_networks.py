@@ -5,8 +5,8 @@ import pytest
 from larq_compute_engine.tflite.python.interpreter import Interpreter as LceInterpreter
 
 import bnnconv
-from bnnconv import ops
 from bnnconv.graph import read
+from bnnconv.spec import ops
 from networks import FLOAT_LAYERS, assert_close, assert_equals_keras, convert_quietly, layers, samples
 from random_networks import random_network
 

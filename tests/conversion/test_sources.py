@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 
 import bnnconv
-from bnnconv import ConversionError, ops
+from bnnconv import ConversionError
 from bnnconv.graph import read
+from bnnconv.spec import ops
 from networks import (
     as_if_trained,
     assert_close,

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bnnconv import bits, ops
-from bnnconv.geometry import Window
+from bnnconv.spec import bits, ops
+from bnnconv.spec.geometry import Window
 from runtime.op_cases import CHANNELS, Case, affine, any_shape, integers, pick
 
 SAME, VALID = 0, 1

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bnnconv import bits, ops, reference
 from bnnconv.graph import Graph, Op, Quantization, Tensor, constant, write
+from bnnconv.spec import bits, ops, reference
 
 SPECIAL_FLOATS = [0.0, -0.0, np.nan, -np.nan, np.inf, -np.inf]
 CHANNELS = [1, 3, 8, 16, 24, 31, 32, 33, 48, 64, 65, 96, 128, 200, 256, 520]

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bnnconv import ops, reference
 from bnnconv.graph import Graph, Op, Tensor, constant, write
+from bnnconv.spec import ops, reference
 from runtime.op_cases import activations, affine
 
 CHANNELS = 40

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from bnnconv import ops
 from bnnconv.runtime import instruction_set, library_path
+from bnnconv.spec import ops
 
 LIST_OPS = """
 #include <stdio.h>

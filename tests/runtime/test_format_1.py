@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from flatbuffers import flexbuffers
 
-from bnnconv import ops, reference
 from bnnconv.graph import Quantization, read
 from bnnconv.graph.schema import schema
+from bnnconv.spec import ops, reference
 from runtime.stored_cases import FORMAT_1_FILES
 
 

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bnnconv import ops
 from bnnconv.graph import Graph, Model, Op, Quantization, Signature, Tensor, constant, write
-from bnnconv.profiling import BUILTINS, profile
 from bnnconv.runtime import Interpreter, instruction_set, load_delegate, stock
+from bnnconv.runtime.profiling import BUILTINS, profile
+from bnnconv.spec import ops
 from runtime.raw_files import edited
 from runtime.run_cases import run as run_once
 from runtime.small_models import CHANNELS, expected, images, network, network_file

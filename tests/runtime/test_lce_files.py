@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from larq_compute_engine.tflite.python.interpreter import Interpreter as LceInterpreter
 
-from bnnconv import ops
 from bnnconv.runtime import Interpreter
+from bnnconv.spec import ops
 from runtime import lce_cases
 from runtime.op_cases import model_of
 from runtime.run_cases import run

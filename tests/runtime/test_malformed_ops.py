@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from flatbuffers import flexbuffers
 
-from bnnconv import ops
 from bnnconv.graph import Tensor
 from bnnconv.runtime import Interpreter, load_delegate, stock
+from bnnconv.spec import ops
 from runtime.lce_cases import CONV_INPUTS
 from runtime.op_cases import Case, model_of
 from runtime.raw_files import edited

@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 from flatbuffers import flexbuffers
 
-from bnnconv import ops
 from bnnconv.graph.schema import TYPE_CODES
+from bnnconv.spec import ops
 from build_library import build
 from runtime import lce_cases
 from runtime.op_cases import Case, batch_of_cases

@@ -5,9 +5,9 @@ import pytest
 
 import bnnconv
 import zoo
-from bnnconv import ops
-from bnnconv._keras import keras, tf
+from bnnconv.frontend.keras import keras, tf
 from bnnconv.graph import Graph, Model, read, write
+from bnnconv.spec import ops
 from bnnconv.training import add_clipping, quantize_batch_norm, resnet18, vgg_small
 from bnnconv.training.network import Network
 from bnnconv.training.roles import Role, Roles

@@ -7,7 +7,7 @@ import pytest
 
 import bnnconv
 import zoo
-from bnnconv._keras import keras
+from bnnconv.frontend.keras import keras
 from bnnconv.training import add_clipping
 from bnnconv.training.network import Network
 from bnnconv.training.roles import Role, Roles

@@ -2,7 +2,7 @@ import larq
 import numpy as np
 import pytest
 
-from bnnconv._keras import keras, tf
+from bnnconv.frontend.keras import keras, tf
 from bnnconv.training import Clip, add_clipping, clipped_share
 from training_models import BINARY, L, batch_norm, binary, images, layers_of, model_of, residual, settle
 

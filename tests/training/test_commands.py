@@ -9,9 +9,9 @@ from PIL import Image
 
 import bnnconv
 from bnnconv import demo as shipped
-from bnnconv import ops
-from bnnconv._keras import keras
 from bnnconv.cli import demo, main
+from bnnconv.frontend.keras import keras
+from bnnconv.spec import ops
 from training_models import tiny_arrays
 
 TINY = ["--width", "0.0625", "--augmentation", "flip", "--retrain-steps", "0"]

@@ -8,7 +8,7 @@ import pytest
 import scipy.io
 from PIL import Image
 
-from bnnconv._keras import keras
+from bnnconv.frontend.keras import keras
 from bnnconv.training import datasets
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (12, 32, 32, 3), np.uint8)

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from bnnconv._keras import tf
+from bnnconv.frontend.keras import tf
+from bnnconv.spec.training_settings import AUGMENTATION_NAMES, MODEL_NAMES
 from bnnconv.training import Clip, add_clipping
 from bnnconv.training.augmentation import AUGMENTATIONS, crop_and_flip, warp
 from bnnconv.training.models import MODELS
-from bnnconv.training_settings import AUGMENTATION_NAMES, MODEL_NAMES
 from training_models import images, layers_of
 
 

@@ -4,8 +4,8 @@ import larq
 import numpy as np
 import pytest
 
-from bnnconv._keras import keras, tf
 from bnnconv.errors import ConversionWarning
+from bnnconv.frontend.keras import keras, tf
 from bnnconv.training import Clip, Requantize, RoundToStep, add_clipping, quantize_batch_norm
 from training_models import (
     BLOCKS,

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 import bnnconv
-from bnnconv._keras import keras
+from bnnconv.frontend.keras import keras
+from bnnconv.spec.training_settings import Settings
 from bnnconv.training import Clip, Requantize, RoundToStep
 from bnnconv.training.datasets import Dataset, Split
 from bnnconv.training.models import residual_network
 from bnnconv.training.trainer import Trainer
-from bnnconv.training_settings import Settings
 from training_models import layers_of
 
 STORED = Path(__file__).with_name("stored")

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from bnnconv.spec.training_settings import Settings
 from bnnconv.training.models import residual_network
 from bnnconv.training.trainer import Trainer
-from bnnconv.training_settings import Settings
 from training_models import tiny_dataset
 
 SETTINGS = Settings(epochs=3, warm_up_epochs=3, augmentation="crop-flip", batch_size=16)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from bnnconv import bits, ops
 from bnnconv.analysis.line import Line
-from bnnconv.bits import Array
-from bnnconv.geometry import Window
 from bnnconv.graph import Op, Tensor, build
+from bnnconv.spec import bits, ops
+from bnnconv.spec.bits import Array
+from bnnconv.spec.geometry import Window
 
 
 def weights_per_output(conv: Op) -> int:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bnnconv.bits import Array
 from bnnconv.graph import Graph, Op, Tensor
 from bnnconv.graph.evaluate import ELEMENTWISE, evaluate
+from bnnconv.spec.bits import Array
 
 _MAX_LENGTH = 32  # bounds the walk up a residual trunk, which is elementwise from end to end
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bnnconv import bits
-from bnnconv.bits import Array
 from bnnconv.graph import Op, Tensor, build
+from bnnconv.spec import bits
+from bnnconv.spec.bits import Array
 
 
 @dataclass(frozen=True)

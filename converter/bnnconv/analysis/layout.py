@@ -3,11 +3,11 @@
 import numpy as np
 
 from bnnconv.analysis.chain import variables
-from bnnconv.bits import Array
-from bnnconv.geometry import Window
 from bnnconv.graph import Op, Tensor, build
 from bnnconv.graph.evaluate import strided_slice
 from bnnconv.graph.schema import Padding
+from bnnconv.spec.bits import Array
+from bnnconv.spec.geometry import Window
 
 RESHAPES = ("RESHAPE", "EXPAND_DIMS", "SQUEEZE")
 PADS = ("PAD", "PADV2")

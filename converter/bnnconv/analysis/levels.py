@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bnnconv import ops
 from bnnconv.analysis import layout
 from bnnconv.analysis.chain import Chain
+from bnnconv.analysis.jumps import find_jump
 from bnnconv.analysis.line import activation_line, line_of
-from bnnconv.analysis.steps import find_step
-from bnnconv.bits import Array
 from bnnconv.graph import Op, Tensor
+from bnnconv.spec import ops
+from bnnconv.spec.bits import Array
 
 
 class Levels(NamedTuple):
@@ -52,9 +52,9 @@ def two_levels(tensor: Tensor) -> Levels | None:
 
 
 def _after_chain(chain: Chain) -> Levels | None:
-    for tail in chain.tails():  # the whole may be no step, as with a PReLU of negative slope before the sign
-        if step := find_step(tail, _domain(tail.source)):
-            return _levels_of(np.stack([step.below, step.above]))
+    for tail in chain.tails():  # the whole may be no jump, as with a PReLU of negative slope before the sign
+        if jump := find_jump(tail, _domain(tail.source)):
+            return _levels_of(np.stack([jump.below, jump.above]))
     inner = two_levels(chain.source)
     return inner and _levels_of(chain(np.stack(inner)))
 
@@ -94,7 +94,7 @@ def _levels_of(values: Array) -> Levels | None:
 
 
 def _domain(tensor: Tensor) -> tuple[float, float]:
-    """Return bounds that an earlier ReLU has set. A Heaviside step is a sign that relies on one."""
+    """Return bounds that an earlier ReLU has set. Heaviside's function is a sign that relies on one."""
     while op := tensor.producer:
         line = found[1] if (found := line_of(op)) else activation_line(op)
         if line and line.is_bounded:

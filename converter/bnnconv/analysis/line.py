@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bnnconv.analysis.chain import is_channelwise, per_channel
-from bnnconv.bits import Array
 from bnnconv.graph import Graph, Op, Tensor, build
 from bnnconv.graph.evaluate import BOUNDS, activation_of
+from bnnconv.spec.bits import Array
 
 
 @dataclass(frozen=True)

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bnnconv.bits import Array
-from bnnconv.geometry import Window
 from bnnconv.graph import Op, Tensor, build, constant
 from bnnconv.graph.evaluate import activation_of, real_values
 from bnnconv.graph.schema import Activation, Padding
+from bnnconv.spec.bits import Array
+from bnnconv.spec.geometry import Window
 
 DENSE, CONV, DEPTHWISE = "FULLY_CONNECTED", "CONV_2D", "DEPTHWISE_CONV_2D"
 LINEAR = (DENSE, CONV, DEPTHWISE)

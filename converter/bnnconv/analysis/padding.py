@@ -6,10 +6,10 @@ import numpy as np
 
 from bnnconv.analysis import layout
 from bnnconv.analysis.linear import DENSE, Linear
-from bnnconv.bits import Array
-from bnnconv.geometry import Window
 from bnnconv.graph import Op, Tensor
 from bnnconv.graph.evaluate import evaluate_sizes
+from bnnconv.spec.bits import Array
+from bnnconv.spec.geometry import Window
 
 
 def trial_shapes(tensor: Tensor, count: int) -> list[list[int]]:

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 
 from bnnconv.cli.console import ExitCode, progress, show, table
 from bnnconv.cli.data import add_size_argument, duration, fill_with_noise, positive
-from bnnconv.timing import Timing, interleave, repeating
-from bnnconv.units import format_seconds
+from bnnconv.inspection.units import format_seconds
+from bnnconv.runtime.timing import Timing, interleave, repeating
 
 if TYPE_CHECKING:
     from bnnconv.inspection import Description, Layer
-    from bnnconv.profiling import Step
+    from bnnconv.runtime.profiling import Span
 
 _MAX_THREADS = 256
 _MAX_PROFILED_RUNS = 1000
@@ -39,8 +39,8 @@ def _counts(text: str) -> list[int]:
 
 def run(args: argparse.Namespace) -> int:
     from bnnconv.inspection import describe
-    from bnnconv.profiling import profile
     from bnnconv.runtime import Interpreter, instruction_set
+    from bnnconv.runtime.profiling import profile
 
     cores = len(os.sched_getaffinity(0))
     counts = args.threads or [1 << power for power in range(min(cores, 8).bit_length())]
@@ -52,7 +52,7 @@ def run(args: argparse.Namespace) -> int:
         for interpreter in interpreters.values():
             fill_with_noise(interpreter, args.size, args.batch_size)
         timings = interleave({count: repeating(x.invoke) for count, x in interpreters.items()}, args.seconds)
-        steps = profile(first, min(timings[counts[0]].runs, _MAX_PROFILED_RUNS))
+        spans = profile(first, min(timings[counts[0]].runs, _MAX_PROFILED_RUNS))
     description = describe(first, args.file.read_bytes())
     result = {
         "file": str(args.file),
@@ -60,22 +60,22 @@ def run(args: argparse.Namespace) -> int:
         "input_shapes": [list(flow.shape) for flow in description.inputs.values()],
         "ready_seconds": ready,
         "timings": [{"threads": count, **asdict(timing)} for count, timing in timings.items()],
-        "profile": list(_by_layer(steps, description)),
+        "profile": list(_by_layer(spans, description)),
     }
     show(result, _summary(result, timings), args.json)
     return ExitCode.SUCCESS
 
 
-def _by_layer(steps: Sequence["Step"], description: "Description") -> Iterator[dict[str, Any]]:
-    """Name each step. The interpreter runs a builtin as soon as its inputs exist, ahead of our next op."""
-    ours = {step.tensor for step in steps}
-    writers = {y.tensor: layer for layer in description.layers for y in layer.outputs}
+def _by_layer(spans: Sequence["Span"], description: "Description") -> Iterator[dict[str, Any]]:
+    """Name each span. The interpreter runs a builtin as soon as its inputs exist, ahead of our next op."""
+    ours = {span.tensor for span in spans}
+    producers = {y.tensor: layer for layer in description.layers for y in layer.outputs}
     waiting = [layer for layer in description.layers if not any(y.tensor in ours for y in layer.outputs)]
-    pending, total = set(writers), sum(step.seconds for step in steps)
-    for step in steps:
-        done: list[Layer] = [] if step.tensor is None else [writers[step.tensor]]
-        pending.discard(step.tensor)
-        for layer in list(waiting) if step.tensor is None else []:
+    pending, total = set(producers), sum(span.seconds for span in spans)
+    for span in spans:
+        done: list[Layer] = [] if span.tensor is None else [producers[span.tensor]]
+        pending.discard(span.tensor)
+        for layer in list(waiting) if span.tensor is None else []:
             if not any(x.tensor in pending for x in layer.inputs):
                 pending.difference_update(y.tensor for y in layer.outputs)
                 waiting.remove(layer)
@@ -83,7 +83,7 @@ def _by_layer(steps: Sequence["Step"], description: "Description") -> Iterator[d
         if done:
             names = [layer.name for layer in done if layer.macs] or [done[-1].name]
             ops = [layer.op for layer in done]
-            yield {"layers": names, "ops": ops, "seconds": step.seconds, "share": step.seconds / total}
+            yield {"layers": names, "ops": ops, "seconds": span.seconds, "share": span.seconds / total}
 
 
 def _listed(texts: Sequence[str]) -> str:
@@ -93,16 +93,16 @@ def _listed(texts: Sequence[str]) -> str:
 
 def _summary(result: dict[str, Any], timings: dict[int, Timing]) -> list[str]:
     threads, base = next(iter(timings.items()))
-    steps = [
-        (_listed(step["layers"]), _listed(step["ops"]), format_seconds(step["seconds"]), f"{step['share']:.1%}")
-        for step in result["profile"]
+    spans = [
+        (_listed(span["layers"]), _listed(span["ops"]), format_seconds(span["seconds"]), f"{span['share']:.1%}")
+        for span in result["profile"]
     ]
     rows = [
         (str(count), format_seconds(x.median), f"{x.spread:.1%}", f"{base.median / x.median:.2f}x", str(x.runs))
         for count, x in timings.items()
     ]
     return [
-        *table([(f"Layer, on {threads} thread{'s' * (threads > 1)}", "Op", "Time", "Share"), *steps], "<<>>"),
+        *table([(f"Layer, on {threads} thread{'s' * (threads > 1)}", "Op", "Time", "Share"), *spans], "<<>>"),
         "",
         *table([("Threads", "Median", "Spread", "Speed-up", "Runs"), *rows], ">>>>>"),
         "",

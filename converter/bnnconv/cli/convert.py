@@ -12,8 +12,8 @@ from typing import Any
 from bnnconv.cli.console import ExitCode, check_output, progress, show, table
 from bnnconv.cli.data import add_data_arguments, load_samples
 from bnnconv.cli.sources import add_source_arguments, load_source
-from bnnconv.files import write_atomically
-from bnnconv.units import format_bytes
+from bnnconv.inspection.units import format_bytes
+from bnnconv.runtime.files import write_atomically
 
 _TYPES = ("float32", "int8", "uint8")
 
@@ -31,8 +31,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from bnnconv.conversion import convert_source
-    from bnnconv.int8.samples import MAX_SAMPLES
+    from bnnconv.passes.int8.samples import MAX_SAMPLES
+    from bnnconv.pipeline import convert_source
 
     check_output(args.output, args.source)
     if not args.data and (args.key or args.scaling):
@@ -41,7 +41,7 @@ def run(args: argparse.Namespace) -> int:
     data = None
     if args.data:
         with progress(f"Reading {args.data}"):
-            data = load_samples(args.data, _inputs(source.model), MAX_SAMPLES, args.key, args.scaling)
+            data = load_samples(args.data, source.model.named_inputs(), MAX_SAMPLES, args.key, args.scaling)
     with progress("Converting" if data is None else "Converting and calibrating"), _logged() as log:
         warnings.filterwarnings("ignore", "layer .* stays in float")  # the summary says so
         conversion = convert_source(source, data, args.input_type, args.output_type, args.target)
@@ -61,11 +61,6 @@ def run(args: argparse.Namespace) -> int:
     write_atomically(args.output, conversion.flatbuffer)
     show(result, _summary(result), args.json)
     return ExitCode.SUCCESS
-
-
-def _inputs(model: Any) -> list[tuple[str, Any]]:
-    names = {position: name for signature in model.signatures[:1] for name, position in signature.inputs.items()}
-    return [(names.get(position, x.name), x.shape) for position, x in enumerate(model.main.inputs)]
 
 
 @contextlib.contextmanager

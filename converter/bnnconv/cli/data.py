@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from bnnconv.arrays import OpenShape, as_batches, spread
-from bnnconv.bits import Array
+from bnnconv.runtime.arrays import OpenShape, as_batches, spread
+from bnnconv.spec.bits import Array
 
 Inputs = Sequence[tuple[str, OpenShape]]
 
@@ -174,7 +174,7 @@ def _fits(array: Array, inputs: Inputs) -> bool:
 
 
 def _read_images(folder: Path, inputs: Inputs, limit: int) -> Array:
-    from bnnconv.images import image_files, image_size, read_image
+    from bnnconv.runtime.images import image_files, image_size, read_image
 
     shape = inputs[0][1]
     if len(inputs) > 1 or not (len(shape) == 3 or (len(shape) == 4 and shape[3] in (1, 3))):

@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-import bnnconv
 from bnnconv import demo
-from bnnconv.bits import Array
 from bnnconv.cli.console import ExitCode, progress, show, table
-from bnnconv.files import write_atomically
-from bnnconv.timing import interleave, repeating
-from bnnconv.units import format_bytes, format_seconds
+from bnnconv.inspection.units import format_bytes, format_seconds
+from bnnconv.runtime.files import write_atomically
+from bnnconv.runtime.timing import interleave, repeating
+from bnnconv.spec.bits import Array
 
 _ENGINES = ("bnnconv", "float TFLite")
 _TIMING_SECONDS = 0.3
@@ -26,18 +25,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from bnnconv import frontend
-    from bnnconv.runtime import instruction_set
+    from bnnconv.pipeline import convert
+    from bnnconv.runtime import Interpreter, instruction_set
 
     with np.load(demo.IMAGES) as sample:
         images, labels = sample["images"].astype(np.float32) / 127.5 - 1, sample["labels"]
     with progress("Loading and converting the model"):
         model = frontend.load(demo.MODEL)
-        files = [bnnconv.convert(model), _plain_tflite(model)]
+        files = [convert(model), _plain_tflite(model)]
     if args.output:
         write_atomically(args.output, files[0])
 
     expected = np.argmax(model.predict_on_batch(images), axis=-1)
-    interpreters = [bnnconv.Interpreter(file, num_threads=1) for file in files]
+    interpreters = [Interpreter(file, num_threads=1) for file in files]
     answers = [np.argmax(interpreter.predict(images), axis=-1) for interpreter in interpreters]
     engines = {
         name: {
@@ -87,8 +87,8 @@ def _flow(flatbuffer: bytes) -> list[dict[str, Any]]:
 def _summary(results: dict[str, Any]) -> list[str]:
     ours, plain = engines = [results["engines"][name] for name in _ENGINES]
     flow = [
-        ["", step["op"], " + ".join(step["inputs"]), "->", step["output"], "x".join(map(str, step["shape"]))]
-        for step in results["flow"]
+        ["", op["op"], " + ".join(op["inputs"]), "->", op["output"], "x".join(map(str, op["shape"]))]
+        for op in results["flow"]
     ]
     figures = [
         [f"On {results['images']} test images", *_ENGINES],

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 from bnnconv.cli.console import ExitCode, check_output, note, printable, show, table
 from bnnconv.cli.data import add_size_argument, fill_with_noise
-from bnnconv.files import write_atomically
-from bnnconv.units import format_bytes, format_count, format_shape
+from bnnconv.inspection.units import format_bytes, format_count, format_shape
+from bnnconv.runtime.files import write_atomically
 
 if TYPE_CHECKING:
     from bnnconv.inspection import Description
@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from bnnconv.inspection import describe, page
-    from bnnconv.runtime import Interpreter, stock  # type: ignore[attr-defined]
+    from bnnconv.runtime import Interpreter, stock
 
     if args.html:
         check_output(args.html, args.file)

@@ -32,7 +32,7 @@ def load_source(args: argparse.Namespace) -> "Source":
 
 
 def _definitions(path: Path) -> dict[str, Any]:
-    import bnnconv._keras  # noqa: F401  (chooses Keras 2 before the file imports TensorFlow)
+    import bnnconv.frontend.keras  # noqa: F401  (chooses Keras 2 before the file imports TensorFlow)
 
     try:
         return {name: value for name, value in runpy.run_path(str(path)).items() if callable(value)}

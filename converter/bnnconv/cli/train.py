@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from bnnconv.cli.console import ExitCode, show, table
-from bnnconv.training_settings import AUGMENTATION_NAMES, MODEL_NAMES, Settings
-from bnnconv.units import format_bytes
+from bnnconv.inspection.units import format_bytes
+from bnnconv.spec.training_settings import AUGMENTATION_NAMES, MODEL_NAMES, Settings
 
 _WARM_UP_SHARE = 0.8
 _NEEDED = ("tensorflow", "matplotlib", "scipy")
@@ -61,7 +61,7 @@ def _train(args: argparse.Namespace) -> dict[str, Any] | None:
     if missing := [name for name in _NEEDED if not importlib.util.find_spec(name)]:
         raise ModuleNotFoundError(f'training needs {missing[0]}: pip install ".[train]" in the bnnconv source folder')
 
-    from bnnconv._keras import tf
+    from bnnconv.frontend.keras import tf
 
     # A multi-worker strategy must be made before any other use of TensorFlow.
     strategies = {"mirrored": tf.distribute.MirroredStrategy, "multi-worker": tf.distribute.MultiWorkerMirroredStrategy}

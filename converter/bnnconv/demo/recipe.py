@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from bnnconv import demo
-from bnnconv._keras import keras
-from bnnconv.files import write_atomically
+from bnnconv.frontend.keras import keras
+from bnnconv.runtime.files import write_atomically
+from bnnconv.spec.training_settings import Settings
 from bnnconv.training import datasets, models, scheme
 from bnnconv.training.trainer import Trainer
-from bnnconv.training_settings import Settings
 
 SETTINGS = Settings(epochs=10, warm_up_epochs=8, augmentation="none", learning_rate=0.008)
 SAMPLE_SIZE = 500

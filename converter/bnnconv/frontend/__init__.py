@@ -74,6 +74,6 @@ def _kind_of_file(path: Path, head: bytes) -> str:
 
 def _require_tensorflow() -> None:
     try:
-        import bnnconv._keras  # noqa: F401
+        import bnnconv.frontend.keras  # noqa: F401
     except ModuleNotFoundError as error:
         raise ConversionError(str(error)) from error

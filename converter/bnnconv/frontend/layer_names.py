@@ -3,9 +3,9 @@
 import re
 from collections.abc import Mapping
 
-from bnnconv import ops
 from bnnconv.analysis.linear import LINEAR
 from bnnconv.graph import Graph
+from bnnconv.spec import ops
 
 WEIGHTED = (*LINEAR, "TRANSPOSE_CONV", "BATCH_MATMUL", "CONV_3D", "CONV_3D_TRANSPOSE", ops.LCE_BCONV)
 _TENSORFLOW_OP = re.compile(

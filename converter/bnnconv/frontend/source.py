@@ -1,8 +1,20 @@
 """What a front end hands to the passes."""
 
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from bnnconv.graph import Model
+from bnnconv.spec.bits import Array
+
+
+@dataclass(frozen=True)
+class Observed:
+    """One run of a model in its own framework."""
+
+    outputs: Sequence[Array]
+    # What went into each layer with weights, by its name, channels last. One entry for each call of the layer;
+    # where it has a quantiser of its own, the input both before and after that.
+    layer_inputs: Mapping[str, Sequence[Array]] = field(default_factory=dict)
 
 
 @dataclass
@@ -11,3 +23,5 @@ class Source:
     # The names of the layers that declare a quantiser.
     quantized_inputs: set[str] = field(default_factory=set)
     quantized_weights: set[str] = field(default_factory=set)
+    # Runs the model as the user gave it, which owes nothing to our reading of it.
+    original: Callable[[Sequence[Array]], Observed] | None = None

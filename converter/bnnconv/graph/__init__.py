@@ -1,6 +1,6 @@
 """A .tflite file as linked ops and tensors."""
 
-from bnnconv.graph.check import check
+from bnnconv.graph.checking import check
 from bnnconv.graph.nodes import Graph, Model, Op, Quantization, Shape, Signature, Tensor, constant
 from bnnconv.graph.reader import read
 from bnnconv.graph.writer import write

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bnnconv import bits, ops
-from bnnconv.bits import Array
-from bnnconv.geometry import Pair
 from bnnconv.graph.nodes import Op, Shape, Tensor, constant
+from bnnconv.spec import bits, ops
+from bnnconv.spec.bits import Array
+from bnnconv.spec.geometry import Pair
 
 
 def custom(kind: str, output: Tensor, options: dict[str, Any] | None = None, **inputs: Tensor | Array | None) -> Tensor:

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from bnnconv.bits import Array
 from bnnconv.graph.nodes import Op, Tensor
 from bnnconv.graph.schema import Activation
+from bnnconv.spec.bits import Array
 
 BOUNDS = {"RELU": (0.0, np.inf), "RELU6": (0.0, 6.0), "RELU_N1_TO_1": (-1.0, 1.0), "RELU_0_TO_1": (0.0, 1.0)}
 
@@ -16,7 +16,7 @@ def _clamp(low: float, high: float) -> Callable[[Array], Array]:
     return lambda x: np.minimum(np.maximum(x, low), high)
 
 
-# Each is monotone in every argument on both sides of one kink, which analysis.steps relies on.
+# Each is monotone in every argument on both sides of one kink, which analysis.jumps relies on.
 ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "ABS": np.abs,
     "ADD": np.add,
@@ -65,9 +65,9 @@ def strided_slice(op: Op, x: Array, begin: Array, end: Array, strides: Array) ->
         return None
     masks = [op.options.get(name, 0) for name in ("shrinkAxisMask", "beginMask", "endMask")]
     index: list[int | slice] = []
-    for axis, (start, stop, step) in enumerate(zip(*map(_integers, (begin, end, strides)), strict=True)):
+    for axis, (start, stop, stride) in enumerate(zip(*map(_integers, (begin, end, strides)), strict=True)):
         shrink, whole_start, whole_end = (mask >> axis & 1 for mask in masks)
-        index.append(start if shrink else slice(None if whole_start else start, None if whole_end else stop, step))
+        index.append(start if shrink else slice(None if whole_start else start, None if whole_end else stop, stride))
     return np.asarray(x[tuple(index)])
 
 

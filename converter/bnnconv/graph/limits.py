@@ -1,8 +1,8 @@
 """Sizes past which a model is refused before any pass works on it. The runtime's are the same."""
 
-from bnnconv import ops
 from bnnconv.errors import ConversionError
 from bnnconv.graph.nodes import Op
+from bnnconv.spec import ops
 
 MAX_FILE_BYTES = (1 << 31) - (1 << 24)  # a flatbuffer's offsets have 31 bits
 MAX_ELEMENTS = 1 << 31  # in one tensor

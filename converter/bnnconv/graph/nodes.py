@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from bnnconv import ops
-from bnnconv.bits import Array
 from bnnconv.errors import ConversionError
+from bnnconv.spec import ops
+from bnnconv.spec.bits import Array
 
 Shape = tuple[int | None, ...]  # None is an open axis
 
@@ -242,3 +242,8 @@ class Model:
     @property
     def main(self) -> Graph:
         return self.graphs[0]
+
+    def named_inputs(self) -> list[tuple[str, Shape]]:
+        """The signature keeps Keras's names, which other converters decorate on the tensors."""
+        names = {position: name for signature in self.signatures[:1] for name, position in signature.inputs.items()}
+        return [(names.get(position, x.name), x.shape) for position, x in enumerate(self.main.inputs)]

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from flatbuffers import flexbuffers
 
-from bnnconv import ops
 from bnnconv.errors import ConversionError
-from bnnconv.graph.check import check
+from bnnconv.graph.checking import check
 from bnnconv.graph.limits import MAX_ELEMENTS, check_limits
 from bnnconv.graph.nodes import Graph, Model, Op, Quantization, Signature, Tensor
 from bnnconv.graph.schema import BUILTIN_NAMES, DTYPES, schema
+from bnnconv.spec import ops
 
 MAX_OPTION_BYTES = 4096  # of one of our ops
 _EFFECTS = ("CALL_ONCE", "ASSIGN_VARIABLE", "READ_VARIABLE", "HASHTABLE_IMPORT")

@@ -8,11 +8,11 @@ import flatbuffers
 import numpy as np
 from flatbuffers import flexbuffers
 
-from bnnconv import ops
 from bnnconv.errors import ConversionError
 from bnnconv.graph.limits import MAX_FILE_BYTES
 from bnnconv.graph.nodes import Graph, Model, Op, Signature, Tensor
 from bnnconv.graph.schema import BUILTIN_CODES, OPTION_TABLES, TYPE_CODES, schema
+from bnnconv.spec import ops
 
 _ALIGNMENT = 16
 

@@ -4,7 +4,7 @@ import json
 import struct
 from dataclasses import dataclass
 
-from bnnconv import ops
+from bnnconv.spec import ops
 
 # The positions of fields in their tables, from TFLite's schema.fbs.
 _MODEL_SUBGRAPHS, _MODEL_BUFFERS, _MODEL_METADATA = 2, 4, 6

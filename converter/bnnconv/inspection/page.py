@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from html import escape
 
-from bnnconv.inspection import Description, Flow
-from bnnconv.units import format_bytes, format_count, format_shape
+from bnnconv.inspection.description import Description, Flow
+from bnnconv.inspection.units import format_bytes, format_count, format_shape
 
 _ROW, _LANE, _MARGIN = 30, 16, 14  # pixels
 # By class: the legend's text, and the line's thickness.

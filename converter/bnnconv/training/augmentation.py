@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from bnnconv._keras import tf
+from bnnconv.frontend.keras import tf
 
 Augmentation = Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
 

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bnnconv._keras import keras, tf
-from bnnconv.bits import Array
-from bnnconv.ops import SUM_LIMIT
+from bnnconv.frontend.keras import keras, tf
+from bnnconv.spec.bits import Array
+from bnnconv.spec.ops import SUM_LIMIT
 from bnnconv.training.layers import Clip
 from bnnconv.training.network import Call, Value, copy_layer
 from bnnconv.training.roles import Role, Roles, activation_bounds, filters, kernel_name
 
-import larq  # isort: skip  (after _keras, which selects Keras 2)
+import larq  # isort: skip  (after the import that selects Keras 2)
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from bnnconv.bits import Array
-from bnnconv.int8.samples import calibration_batches
+from bnnconv.passes.int8.samples import calibration_batches
+from bnnconv.spec.bits import Array
 from bnnconv.training.layers import INT8_MAX, INT8_MIN
 from bnnconv.training.network import Network, Value
 

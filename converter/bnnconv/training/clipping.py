@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from bnnconv._keras import keras
-from bnnconv.ops import SUM_LIMIT
+from bnnconv.frontend.keras import keras
+from bnnconv.spec.ops import SUM_LIMIT
 from bnnconv.training.calibration import input_batches
 from bnnconv.training.layers import Clip
 from bnnconv.training.network import Network

@@ -18,9 +18,9 @@ import numpy as np
 from PIL import Image
 from tqdm import tqdm
 
-from bnnconv._keras import keras
-from bnnconv.bits import Array
-from bnnconv.images import image_files, read_image
+from bnnconv.frontend.keras import keras
+from bnnconv.runtime.images import image_files, read_image
+from bnnconv.spec.bits import Array
 
 _DEBIAN_FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")
 _CIFAR10_CLASSES = ["airplane", "automobile", "bird", "cat", "deer", "dog", "frog", "horse", "ship", "truck"]

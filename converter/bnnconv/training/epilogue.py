@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bnnconv import fixed_point
-from bnnconv._keras import keras, tf
-from bnnconv.bits import Array
+from bnnconv.frontend.keras import keras, tf
+from bnnconv.spec import fixed_point
+from bnnconv.spec.bits import Array
 from bnnconv.training.binary_sums import Sums
 from bnnconv.training.layers import INT8_MAX, Requantize
 from bnnconv.training.network import Value

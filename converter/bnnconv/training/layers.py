@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from bnnconv._keras import keras, tf
-from bnnconv.ops import SUM_LIMIT
+from bnnconv.frontend.keras import keras, tf
+from bnnconv.spec.ops import SUM_LIMIT
 
 INT8_MIN, INT8_MAX = -128, 127
 

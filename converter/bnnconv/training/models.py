@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 
-from bnnconv._keras import keras, tf
+from bnnconv.frontend.keras import keras, tf
 
-import larq  # isort: skip  (after _keras, which selects Keras 2)
+import larq  # isort: skip  (after the import that selects Keras 2)
 
 Shape = tuple[int, ...]
 

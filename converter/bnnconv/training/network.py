@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from bnnconv._keras import keras, tf
+from bnnconv.frontend.keras import keras, tf
 
 _Node = TypeVar("_Node")
 

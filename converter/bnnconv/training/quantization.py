@@ -6,8 +6,8 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from bnnconv._keras import keras
 from bnnconv.errors import ConversionWarning
+from bnnconv.frontend.keras import keras
 from bnnconv.training.calibration import Calibration
 from bnnconv.training.network import Call, Network
 from bnnconv.training.trunk import Trunk

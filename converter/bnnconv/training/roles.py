@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from bnnconv._keras import keras, tf
-from bnnconv.bits import Array
+from bnnconv.frontend.keras import keras, tf
+from bnnconv.spec.bits import Array
 from bnnconv.training.layers import Requantize, RoundToStep
 from bnnconv.training.network import Call, Value
 

@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
-import bnnconv
-from bnnconv._keras import keras
-from bnnconv.bits import Array
-from bnnconv.files import write_atomically
+from bnnconv.frontend.keras import keras
+from bnnconv.pipeline import convert
+from bnnconv.runtime import Interpreter
+from bnnconv.runtime.files import write_atomically
+from bnnconv.spec.bits import Array
 from bnnconv.training.clipping import add_clipping, clipped_share
 from bnnconv.training.curves import plot
 from bnnconv.training.datasets import Split
@@ -35,11 +36,11 @@ def train(trainer: Trainer, build: Callable[[], keras.Model], output: Path) -> d
         return None
 
     write_atomically(output / "model.keras", _keras_file(model))
-    flatbuffer = bnnconv.convert(model)
+    flatbuffer = convert(model)
     write_atomically(output / "model.tflite", flatbuffer)
     accuracy = {point.stage: point.test_accuracy for point in trainer.history if point.test_accuracy is not None}
     accuracy["quantised"] = float(correct_answers(model.predict_on_batch, data.test).mean())
-    converted = float(correct_answers(bnnconv.Interpreter(flatbuffer).predict, data.test).mean())
+    converted = float(correct_answers(Interpreter(flatbuffer).predict, data.test).mean())
     write_atomically(output / "curves.png", plot(trainer.history, converted))
     report = {
         "test_accuracy": {**accuracy, "converted": converted},

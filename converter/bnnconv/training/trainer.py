@@ -14,13 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from bnnconv._keras import keras, tf
-from bnnconv.bits import Array
-from bnnconv.files import write_atomically
+from bnnconv.frontend.keras import keras, tf
+from bnnconv.runtime.files import write_atomically
+from bnnconv.spec.bits import Array
+from bnnconv.spec.training_settings import Settings
 from bnnconv.training.augmentation import AUGMENTATIONS
 from bnnconv.training.datasets import Dataset
 from bnnconv.training.quantization import quantize_batch_norm
-from bnnconv.training_settings import Settings
 
 CALIBRATION_IMAGES = 256
 _FINE_TUNING_RATE = 0.01  # of the first learning rate

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bnnconv._keras import keras
-from bnnconv.bits import Array
+from bnnconv.frontend.keras import keras
+from bnnconv.spec.bits import Array
 from bnnconv.training.binary_sums import Sums, bare_sums, binary_chain, has_scaled_weights
 from bnnconv.training.calibration import Calibration
 from bnnconv.training.epilogue import Line, requantizer

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from bnnconv import frontend
-from bnnconv.arrays import as_batches
-from bnnconv.bits import Array
 from bnnconv.graph import Graph
+from bnnconv.runtime.arrays import as_batches
+from bnnconv.spec.bits import Array
 from bnnconv.verification.follower import Follower
 from bnnconv.verification.measures import Difference
 from bnnconv.verification.taps import Taps

@@ -1,20 +1,20 @@
-"""Runs the source in step with the file: compares at each layer's input, then goes on from the file's values."""
+"""Runs the source beside the file: compares at each layer's input, then goes on from the file's values."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from bnnconv import bits
 from bnnconv.analysis.chain import Chain
 from bnnconv.analysis.layout import PADS, RESHAPES
-from bnnconv.bits import Array
+from bnnconv.analysis.probing import exposing, invoke
 from bnnconv.graph import Model, Op, Tensor
 from bnnconv.graph.evaluate import real_values, stored_values
-from bnnconv.probing import exposing, invoke
+from bnnconv.spec import bits
+from bnnconv.spec.bits import Array
 from bnnconv.verification import measures
 from bnnconv.verification.measures import Difference, Streams
-from bnnconv.verification.stepping import step
+from bnnconv.verification.single_op import run_alone
 from bnnconv.verification.taps import BINARY, Tap, data_input, has_weights, negative_inputs
 
 _ABSORBED = (*PADS, *RESHAPES, "SPACE_TO_BATCH_ND")  # a converted layer may do these itself
@@ -92,7 +92,7 @@ class Follower:
         for x, values in zip(graph.inputs, inputs, strict=True):
             learn(x, [values])
         for op in self._ops:
-            for y, streams in zip(op.outputs, step(self._model, op, known), strict=True):
+            for y, streams in zip(op.outputs, run_alone(self._model, op, known), strict=True):
                 learn(y, streams)
             uses.subtract(op.inputs)
             for spent in (x for x in op.inputs if x and not uses[x]):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bnnconv.bits import Array
+from bnnconv.spec.bits import Array
 
 EXACT_ERROR = 1e-4
 CLOSE_ERROR, CLOSE_FLIPS = 0.05, 0.02

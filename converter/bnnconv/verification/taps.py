@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bnnconv import bits, ops
-from bnnconv.bits import Array
+from bnnconv.analysis.probing import exposing
 from bnnconv.frontend.layer_names import WEIGHTED, name_layers
 from bnnconv.graph import Op, Tensor, read
-from bnnconv.probing import exposing
 from bnnconv.runtime import Interpreter
+from bnnconv.spec import bits, ops
+from bnnconv.spec.bits import Array
 
 BINARY = (*ops.CONVOLUTIONS, ops.LCE_BCONV)
 

@@ -1,0 +1,48 @@
+"""Runs a graph in the stock interpreter, to look at any of its tensors."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from bnnconv.graph import Graph, Model, Tensor, write
+from bnnconv.graph.evaluate import real_values, stored_values
+from bnnconv.runtime import Interpreter
+from bnnconv.spec.bits import Array
+
+Batches = Sequence[Sequence[Array]]
+
+_ELEMENTS_PER_RUN = 1 << 16
+
+
+def exposing(model: Model, outputs: Sequence[Tensor]) -> Interpreter:
+    """Return an interpreter whose outputs are these tensors."""
+    graph = Graph(model.main.inputs, outputs)
+    graph.effects = model.main.effects
+    return Interpreter(write(Model([graph, *model.graphs[1:]])))
+
+
+def invoke(interpreter: Interpreter, inputs: Sequence[Array]) -> list[Array]:
+    """Run once, from a fresh state. Values go in and come out as they are stored."""
+    details = interpreter.get_input_details()
+    for detail, values in zip(details, inputs, strict=True):
+        if tuple(detail["shape"]) != values.shape:
+            interpreter.resize_tensor_input(detail["index"], values.shape)
+    interpreter.allocate_tensors()
+    interpreter.reset_all_variables()
+    for detail, values in zip(details, inputs, strict=True):
+        interpreter.set_tensor(detail["index"], values)
+    interpreter.invoke()
+    return [interpreter.get_tensor(detail["index"]) for detail in interpreter.get_output_details()]
+
+
+def run_batches(model: Model, batches: Batches, outputs: Sequence[Tensor]) -> Iterator[list[Array]]:
+    """Yield the real values of `outputs`, for a few samples at a time."""
+    interpreter, inputs = exposing(model, outputs), model.main.inputs
+    fixed = inputs[0].shape[0]
+    for batch in batches:
+        count = len(batch[0])
+        size = fixed or max(1, min(count, _ELEMENTS_PER_RUN // batch[0][0].size))
+        for first in range(0, count, size):
+            chosen = np.arange(first, first + size if fixed else min(first + size, count)) % count
+            stored = [stored_values(x, values[chosen]) for x, values in zip(inputs, batch, strict=True)]
+            yield list(map(real_values, outputs, invoke(interpreter, stored)))

@@ -1,0 +1,169 @@
+"""What each op of a .tflite file reads, writes, stores and computes. Needs only the runtime."""
+
+import math
+import struct
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bnnconv.inspection.contents import Contents, parse_options
+from bnnconv.runtime import Interpreter
+from bnnconv.spec import ops
+from bnnconv.spec.geometry import Window
+
+PACKED = "1 bit"
+_CUSTOM = (*ops.INPUTS, *ops.LCE_OPS)
+
+
+@dataclass(frozen=True)
+class Flow:
+    """A tensor that is computed as the model runs."""
+
+    tensor: int
+    type: str  # PACKED, or the name of a NumPy type
+    shape: tuple[int, ...]  # with channels, not words, on the last axis
+
+    @property
+    def bits(self) -> int:
+        return 1 if self.type == PACKED else 8 * np.dtype(self.type).itemsize
+
+
+@dataclass(frozen=True)
+class Layer:
+    name: str
+    op: str
+    inputs: tuple[Flow, ...]
+    outputs: tuple[Flow, ...]
+    weight_bytes: int
+    macs: int  # multiply-accumulates
+
+    @property
+    def is_binary(self) -> bool:
+        return self.op in (*ops.CONVOLUTIONS, ops.LCE_BCONV)
+
+    @property
+    def operand_bits(self) -> int:
+        return 1 if self.is_binary or not self.inputs else self.inputs[-1].bits
+
+
+@dataclass(frozen=True)
+class Description:
+    inputs: dict[str, Flow]
+    layers: list[Layer]
+    outputs: dict[str, Flow]
+
+    @property
+    def binary_macs(self) -> int:
+        return sum(layer.macs for layer in self.layers if layer.is_binary)
+
+    @property
+    def shares_of_work(self) -> list[float]:
+        """Work is multiply-accumulates times the bits of an operand, since a vector holds that many times fewer."""
+        work = [layer.macs * layer.operand_bits for layer in self.layers]
+        total = max(sum(work), 1)
+        return [part / total for part in work]
+
+
+@dataclass(frozen=True)
+class StoredOp:
+    """An op as the file has it. Tensors are indices, and -1 is an absent one."""
+
+    kind: str
+    layer: str
+    inputs: list[int]
+    outputs: list[int]
+    options: dict[str, Any]  # of our ops and LCE's
+
+
+def stored_ops(interpreter: Interpreter, contents: Contents) -> list[StoredOp]:
+    found = []
+    # The interpreter lists the nodes that delegates have added after the file's own.
+    for index, (op, raw) in enumerate(zip(interpreter._get_ops_details(), contents.custom_options, strict=False)):
+        kind, layer = op["op_name"], contents.layers.get(index, "")
+        options = parse_options(raw) if kind in _CUSTOM else {}
+        found.append(StoredOp(kind, layer, op["inputs"].tolist(), op["outputs"].tolist(), options))
+    return found
+
+
+def describe(interpreter: Interpreter, content: bytes) -> Description:
+    """`interpreter` holds the file `content`. Shapes are those of its last run."""
+    try:
+        return _describe(interpreter, content)
+    except (ArithmeticError, LookupError, struct.error) as error:  # the interpreter skips an op whose result is unused
+        raise ValueError(f"the .tflite file is corrupt: an op's options and tensors disagree ({error!r})") from error
+
+
+def _describe(interpreter: Interpreter, content: bytes) -> Description:
+    contents, tensors = Contents.of(content), {x["index"]: x for x in interpreter.get_tensor_details()}
+    every_op = stored_ops(interpreter, contents)
+    constants = {index: size for index, size in enumerate(contents.constant_bytes) if size}
+    shapes = defaultdict(tuple, {index: tuple(details["shape"].tolist()) for index, details in tensors.items()})
+    channels = _packed_channels(every_op, tensors)
+
+    def flows(indices: list[int]) -> tuple[Flow, ...]:
+        return tuple(
+            Flow(index, PACKED, (*shapes[index][:-1], channels[index]))
+            if index in channels
+            else Flow(index, np.dtype(tensors[index]["dtype"]).name, shapes[index])
+            for index in indices
+            if index in tensors and index not in constants
+        )
+
+    layers = []
+    for op in every_op:
+        weight_bytes, inputs, outputs = sum(constants.get(x, 0) for x in op.inputs), flows(op.inputs), flows(op.outputs)
+        if op.inputs and not inputs:  # it only expands weights, which count for the op that uses them
+            constants |= dict.fromkeys(op.outputs, weight_bytes)
+            continue
+        name = op.layer or (_short_name(tensors[outputs[0].tensor]["name"]) if outputs else "")
+        layers.append(Layer(name, op.kind, inputs, outputs, weight_bytes, _macs(op, shapes)))
+
+    def named(names: list[str], ends: list[dict[str, Any]]) -> dict[str, Flow]:
+        return {name: flow for name, end in zip(names, ends, strict=True) for flow in flows([int(end["index"])])}
+
+    return Description(
+        named(interpreter.input_names, interpreter.get_input_details()),
+        layers,
+        named(interpreter.output_names, interpreter.get_output_details()),
+    )
+
+
+def _packed_channels(every_op: list[StoredOp], tensors: dict[int, dict[str, Any]]) -> dict[int, int]:
+    """Find the int32 tensors that hold bits, and how many a pixel has. Only their readers state that."""
+    words = {i: int(x["shape"][-1]) for i, x in tensors.items() if x["dtype"] == np.int32 and len(x["shape"])}
+    channels: dict[int, int] = {}
+    for op in every_op:
+        first = op.inputs[0] if op.inputs else -1
+        if op.kind in _CUSTOM and first in words:
+            channels[first] = int(op.options.get("channels") or op.options.get("channels_in") or 32 * words[first])
+        if op.kind in _CUSTOM or (first in channels and op.kind != "SHAPE"):
+            channels |= {y: 32 * words[y] for y in op.outputs if y in words}
+    return channels
+
+
+def _macs(op: StoredOp, shapes: dict[int, tuple[int, ...]]) -> int:
+    if len(op.inputs) < 2 or not op.outputs or not (weights := shapes[op.inputs[1]]):
+        return 0
+    source, output = shapes[op.inputs[0]], shapes[op.outputs[0]]
+    pixels = math.prod(output[:-1])
+    match op.kind:
+        case ops.BCONV | ops.BCONV_SAT:
+            depth = op.options["channels"] // op.options.get("groups", 1)
+            return int(pixels * weights[0] * math.prod(Window.from_options(op.options).kernel) * depth)
+        case ops.LCE_BCONV:
+            return int(pixels * math.prod(weights[:-1]) * min(op.options["channels_in"], 32 * weights[-1]))
+        case "CONV_2D" | "CONV_3D" | "DEPTHWISE_CONV_2D" | "FULLY_CONNECTED":
+            return pixels * math.prod(weights)
+        case "TRANSPOSE_CONV" | "CONV_3D_TRANSPOSE":
+            return math.prod(shapes[op.inputs[2]][:-1]) * math.prod(weights)
+        case "BATCH_MATMUL":
+            return math.prod(output) * math.prod(source[-2:]) // max(output[-2], 1)
+    return 0
+
+
+def _short_name(tensor_name: str) -> str:
+    """TensorFlow names a tensor "model/layer/Op;model/other/Op", after all that was fused into it."""
+    *scopes, last = tensor_name.partition(";")[0].split("/")
+    return scopes[min(1, len(scopes) - 1)] if scopes else last

@@ -1,0 +1,1 @@
+"""Rewrites for speed and size, once every tensor has its type."""

@@ -1,0 +1,136 @@
+"""The int8 flow that a model computes of its own accord, as those of `quantize_batch_norm` do.
+
+    clip(floor(line(x)) + shortcut, -128, 127)  ->  an op that writes int8
+
+Nothing is rounded that the model does not round.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bnnconv.analysis import bconv
+from bnnconv.analysis.chain import Chain, is_channelwise
+from bnnconv.analysis.int8_values import RAW, Int8Value
+from bnnconv.analysis.layout import pool_window
+from bnnconv.analysis.line import Line, activation_line, line_before, lines_after
+from bnnconv.analysis.linear import Linear
+from bnnconv.graph import Graph, Op, Tensor
+from bnnconv.passes.int8 import to_int8
+from bnnconv.passes.int8.rearranging import rearranged, same_op_on
+from bnnconv.passes.int8.to_int8 import Target
+
+
+def fuse_rounding(graph: Graph) -> None:
+    for op in graph.ops():
+        if not op.alive or not op.outputs:
+            continue
+        if op.kind == "FLOOR" and is_channelwise(op):
+            source, line = line_before(op[0])
+            _fuse(graph, source, Target(line), op.output, Line.of(op.output.channels))
+        elif op.kind == "ADD" and op.output.dtype == np.float32 and op.output.channels:
+            _fuse_addition(graph, op)
+        elif op.kind == "AVERAGE_POOL_2D":
+            _fuse_rounded_average(graph, op)
+        elif value := rearranged(op):
+            graph.replace(op.output, value.to_float())
+
+
+def _fuse_addition(graph: Graph, add: Op) -> None:
+    """An increment's floor is fused here and not where it stands, since its shortcut may not be int8 until now."""
+    if not (activation := activation_line(add)) or not add[0].shape == add[1].shape == add.output.shape:
+        return
+    for increment, other in ((add[0], add[1]), (add[1], add[0])):
+        floored, bounds = line_before(increment, graph)
+        floor, value = floored.made_by("FLOOR"), Int8Value.behind(other)
+        if floor and value and _is_whole_clamp(bounds) and _stays_int8(value.line):
+            source, line = line_before(floor[0])
+            shortcut = to_int8.from_int8(value.tensor, Target(value.line, exact=True))
+            if shortcut and _fuse(graph, source, Target(line.then(bounds), shortcut=shortcut), add.output, activation):
+                return
+            if shortcut:
+                graph.release(shortcut)
+
+
+def _stays_int8(line: Line) -> bool:
+    """Whether it is a whole clamp, but for channels that it sets to zero, as a pad's are."""
+    return _is_whole_clamp(replace(line, scale=np.where(line.scale == 0, 1, line.scale)))
+
+
+def _is_whole_clamp(line: Line) -> bool:
+    """Whether it only clamps, and to whole numbers, so that it may move across a floor."""
+    return line.is_pure_clamp and np.array_equal(np.floor([line.low, line.high]), [line.low, line.high])
+
+
+def _fuse(graph: Graph, source: Tensor, target: Target, total: Tensor, activation: Line) -> bool:
+    """Write `total`, which is `target` of `source` and then `activation`, as int8 if a later clip makes it one."""
+    lines = ((end, activation.then(line)) for end, line in lines_after(graph, total))
+    clipped = [(bounds, end, line) for end, line in lines if (bounds := _int8_bounds(line))]
+    if not clipped:
+        return False
+    (low, high), end, line = min(clipped, key=lambda found: found[0][1] - found[0][0])  # takes in a later ReLU
+    if stored := _write(graph, source, replace(target, low=low, high=high, exact=True)):
+        graph.replace(end, Int8Value(stored, line.unbounded()).to_float())
+    return stored is not None
+
+
+def _int8_bounds(line: Line) -> tuple[int, int] | None:
+    """Return the integers between which a line clamps its input, if they are the same for all channels."""
+    if not line.scale.all():
+        return None
+    ends = np.sort((np.stack([line.low, line.high]) - line.offset) / line.scale, axis=0)
+    low, high = ends[:, 0]
+    is_int8 = -128 <= low <= high <= 127 and (ends == np.floor(ends[:, :1])).all()
+    return (int(low), int(high)) if is_int8 else None
+
+
+def _write(graph: Graph, source: Tensor, target: Target) -> Tensor | None:
+    op, stored = source.producer, None
+    if op and bconv.gives_raw_sums(op):
+        stored = to_int8.from_sums(op, target)
+    elif value := Int8Value.behind(source):
+        stored = to_int8.from_int8(value.tensor, target.after(value.line))
+    elif (layer := Linear.of(op)) and (value := _unbounded_int8(layer.input)):
+        stored = to_int8.from_layer(layer, value, target)
+        graph.release(value.tensor)
+    return stored or to_int8.from_float(source, target)
+
+
+def _unbounded_int8(real: Tensor) -> Int8Value | None:
+    """The int8 behind `real`, with any pending ReLU applied, as a builtin must read it. The caller releases it."""
+    value = Int8Value.behind(real)
+    if not value or not value.line.is_bounded:
+        return value
+    line = value.line.unbounded()
+    if not line.scale.all():
+        return None
+    clamp = value.line.then(Line.of(real.channels, 1 / line.scale, -line.offset / line.scale))
+    target = Target(clamp, value.tensor.quantization or RAW, exact=True)
+    stored = to_int8.from_int8(value.tensor, target) if _is_whole_clamp(clamp) else None
+    return Int8Value(stored, line) if stored else None
+
+
+def _fuse_rounded_average(graph: Graph, pool: Op) -> None:
+    """The int8 builtin rounds half away from zero. Use it where the ops after the pool do just that."""
+    x = Int8Value.behind(pool[0])
+    if not x or x.line.offset.any() or not x.line.scale.all() or x.zero_point:
+        return
+    window = pool_window(pool)
+    taps = window.kernel[0] * window.kernel[1]
+    counts = range(1, taps + 1) if window.pads else [taps]
+    means = np.unique(np.concatenate([np.arange(-128 * n, 127 * n + 1) / n for n in counts]))[:, None]
+    rounded = np.trunc(means + np.copysign(0.5, means))
+    reached = [pool.output]
+    for tensor in reached:
+        if not (chain := Chain.between(pool.output, tensor)):
+            continue
+        results = chain(means * x.line.scale)
+        step = results[-1] / 127
+        if chain.ops and step.all() and np.array_equal(results, rounded * step):
+            if source := _unbounded_int8(pool[0]):
+                value = replace(same_op_on(pool, source), line=Line.of(tensor.channels, step))
+                graph.replace(tensor, value.to_float())
+            return
+        reached += [
+            op.output for op in dict.fromkeys(tensor.consumers) if is_channelwise(op) and op.output not in reached
+        ]

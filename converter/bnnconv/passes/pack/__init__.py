@@ -1,0 +1,1 @@
+"""Rewrites that leave only packed bits between binary layers."""

@@ -1,0 +1,1 @@
+"""Rewrites that undo a front end's spelling, so that each layer is one op with constant weights."""

@@ -1,0 +1,175 @@
+"""`convert`: every stage, in order."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+from bnnconv import frontend, passes
+from bnnconv.errors import ConversionError, ConversionWarning
+from bnnconv.graph import Model, write
+from bnnconv.inspection.report import LayerReport, report_layers
+from bnnconv.passes import Pass
+from bnnconv.passes.binarize.binarize_layers import binarize_layers
+from bnnconv.passes.binarize.fuse_clip import fuse_clip
+from bnnconv.passes.binarize.sink_reshapes import sink_reshapes
+from bnnconv.passes.finish.fold_dequantize import fold_dequantize
+from bnnconv.passes.finish.fuse_input import fuse_input
+from bnnconv.passes.finish.pool_first import pool_first
+from bnnconv.passes.finish.shrink_weights import shrink_weights
+from bnnconv.passes.finish.split_concatenations import split_concatenations
+from bnnconv.passes.finish.unfold_stems import unfold_stems
+from bnnconv.passes.int8.calibration import Calibration
+from bnnconv.passes.int8.fuse_rounding import fuse_rounding
+from bnnconv.passes.int8.samples import calibration_batches
+from bnnconv.passes.lce.export_lce import export_lce, lce_can_run
+from bnnconv.passes.lce.import_lce import import_lce
+from bnnconv.passes.pack.fuse_epilogue import fuse_epilogue
+from bnnconv.passes.pack.hoist_thresholds import hoist_thresholds
+from bnnconv.passes.pack.unpack_signs import unpack_signs
+from bnnconv.passes.simplify.drop_straight_through import drop_straight_through
+from bnnconv.passes.simplify.fold_constants import fold_constants
+from bnnconv.passes.simplify.fuse_dilation import fuse_dilation
+from bnnconv.passes.simplify.merge_separable import merge_separable
+from bnnconv.passes.simplify.normalize_dense import normalize_dense
+from bnnconv.passes.simplify.sink_transposes import sink_transposes
+from bnnconv.passes.simplify.split_activations import split_activations
+from bnnconv.passes.simplify.split_transposed import split_transposed
+from bnnconv.verification.agreement import output_rows, report_agreement
+
+_SIMPLIFY: list[Pass] = [
+    import_lce,
+    fold_constants,
+    drop_straight_through,
+    sink_transposes,
+    split_activations,
+    normalize_dense,
+    split_transposed,
+    fuse_dilation,
+    fold_constants,
+    merge_separable,
+]
+_PACK: list[Pass] = [hoist_thresholds, unpack_signs, hoist_thresholds, fuse_epilogue]
+
+
+class Pipeline(NamedTuple):
+    """The layers are reported on after `binarize`. Calibration, if there is any, comes after `fuse`."""
+
+    binarize: list[Pass]  # leaves each binary layer as a convolution that gives raw sums
+    fuse: list[Pass]  # leaves only packed bits between binary layers
+    finish: list[Pass]
+
+
+PIPELINES = {
+    "bnnconv": Pipeline(
+        [*_SIMPLIFY, binarize_layers, sink_reshapes, fuse_clip],
+        [fuse_rounding, *_PACK],
+        [fold_dequantize, pool_first, split_concatenations, fuse_input, shrink_weights, unfold_stems],
+    ),
+    "lce": Pipeline(
+        [*_SIMPLIFY, partial(binarize_layers, is_wanted=lce_can_run), sink_reshapes],
+        _PACK,
+        [fuse_input, export_lce, sink_reshapes, shrink_weights],
+    ),
+}
+TARGETS = tuple(PIPELINES)
+TYPES = ("float32", "int8", "uint8")
+# What a pass raises when a file's ops, options and tensors contradict each other.
+_INCONSISTENCIES = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
+
+
+@dataclass(frozen=True)
+class Conversion:
+    flatbuffer: bytes
+    layers: list[LayerReport]
+
+
+def convert(
+    model: Any,
+    *,
+    calibration_data: Any = None,
+    input_type: Any = "float32",
+    output_type: Any = "float32",
+    target: str = "bnnconv",
+    custom_objects: Mapping[str, Any] | None = None,
+    safe_mode: bool = True,
+) -> bytes:
+    """Convert a binary neural network to a .tflite file.
+
+    Args:
+        model: A Keras model; the path of a .keras, .h5 or .tflite file or of a SavedModel; or .tflite bytes.
+        calibration_data: Typical inputs, as an array, a list of arrays, a `tf.data.Dataset` or a generator.
+            With them the data between layers is int8, which is faster and loses a little.
+            Without them the file computes what the model computes.
+        input_type: "float32", or with `calibration_data` "int8" or "uint8".
+        output_type: The same, for the outputs.
+        target: "bnnconv", or "lce" for a file that Larq Compute Engine's interpreter runs.
+        custom_objects: Your own layers and functions, by name, for loading a file.
+        safe_mode: Whether to refuse a file that holds Python code, such as a Lambda layer's.
+
+    Raises:
+        ConversionError: The model, the data or an argument is unusable. The message says why.
+
+    Warns:
+        ConversionWarning: A quantised layer stays in float, or int8 agrees poorly with the model.
+    """
+    source = frontend.import_model(model, custom_objects, safe_mode)
+    return convert_source(source, calibration_data, input_type, output_type, target).flatbuffer
+
+
+def convert_source(
+    source: frontend.Source,
+    calibration_data: Any = None,
+    input_type: Any = "float32",
+    output_type: Any = "float32",
+    target: str = "bnnconv",
+) -> Conversion:
+    input_type, output_type = _type_name("input_type", input_type), _type_name("output_type", output_type)
+    if target not in TARGETS:
+        raise ConversionError(f"target must be one of {TARGETS}, not {target!r}")
+    if calibration_data is None and (input_type, output_type) != ("float32", "float32"):
+        raise ConversionError("an int8 or uint8 input_type or output_type needs calibration_data, to find its scale")
+    if calibration_data is not None and target == "lce":
+        raise ConversionError('target="lce" takes no calibration_data: the int8 flow needs bnnconv\'s own ops')
+    graph, pipeline = source.model.main, PIPELINES[target]
+    try:
+        passes.run(graph, pipeline.binarize)
+        layers = report_layers(source)
+        passes.run(graph, pipeline.fuse)
+    except ConversionError:
+        raise
+    except _INCONSISTENCIES as error:
+        raise ConversionError(f"the model's ops and tensors are inconsistent; is it corrupt? ({error!r})") from error
+    for layer in layers:
+        if layer.surprising:
+            warnings.warn(f"layer {layer.name!r} stays in float: {layer.reason}", ConversionWarning, stacklevel=3)
+    if calibration_data is not None:
+        _calibrate(source.model, calibration_data, input_type, output_type)
+    passes.run(graph, pipeline.finish)
+    return Conversion(write(source.model), layers)
+
+
+def recognize(source: frontend.Source) -> list[LayerReport]:
+    """Say which layers `convert` makes binary. This uses the source up."""
+    passes.run(source.model.main, PIPELINES["bnnconv"].binarize)
+    return report_layers(source)
+
+
+def _calibrate(model: Model, data: Any, input_type: str, output_type: str) -> None:
+    inputs = model.named_inputs()
+    if not inputs or not all(shape for _, shape in inputs):
+        raise ConversionError("calibration needs every input to have a batch axis")
+    batches = calibration_batches(data, dict(inputs))
+    before = output_rows(model, batches)
+    int8 = Calibration(model, batches, input_type, output_type)
+    passes.run(model.main, [int8.quantize_inputs, int8.quantize_layers, hoist_thresholds, int8.quantize_outputs])
+    report_agreement(model, batches, before)
+
+
+def _type_name(argument: str, value: Any) -> str:
+    """Accept NumPy's and TensorFlow's types as well as their names."""
+    name = getattr(value, "name", None) or getattr(value, "__name__", value)
+    if not isinstance(name, str) or name not in TYPES:
+        raise ConversionError(f"{argument} must be one of {TYPES}, not {value!r}")
+    return name

@@ -1,0 +1,129 @@
+"""Our ops in NumPy: the specification that every kernel equals bit for bit. See docs/format.md."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from bnnconv.spec import bits, ops
+from bnnconv.spec.bits import Array
+from bnnconv.spec.fixed_point import FixedPoint
+from bnnconv.spec.geometry import Window
+
+Options = Mapping[str, Any]
+Inputs = Mapping[str, Array]
+
+
+def run(
+    kind: str,
+    inputs: Sequence[Array | None],
+    options: Options,
+    output_type: DTypeLike,
+    output_quantization: tuple[float, int] = (1.0, 0),
+) -> Array:
+    """Run one op. Only BUnpack reads `output_quantization`, its output's scale and zero point."""
+    named = {name: value for name, value in zip(ops.INPUTS[kind], inputs, strict=False) if value is not None}
+    x = named["input"]
+    match kind:
+        case ops.BCONV:
+            return epilogue(binary_sums(x, named["filter"], options), named, options, output_type)
+        case ops.BCONV_SAT:
+            sums = np.clip(binary_sums(x, named["filter"], options), -ops.SUM_LIMIT, ops.SUM_LIMIT)
+            return epilogue(sums, named, options, output_type)
+        case ops.THRESHOLD:
+            return bits.pack((x < named["thresholds"]) ^ _mask(named.get("flip"), x.shape[-1]))
+        case ops.MAX_POOL:
+            return _max_pool(x, named.get("minimum"), options)
+        case ops.RESHAPE:
+            return bits.pack(bits.unpack(x, options["channels"]).reshape(named["shape"]))
+        case ops.UNPACK if np.dtype(output_type) == np.float32:
+            return _signs(bits.unpack(x, options["channels"]))
+        case ops.UNPACK:
+            scale, zero_point = output_quantization
+            one = _round_half_away(np.float32(1) / np.array(scale, np.float32))
+            return _to_int8(zero_point + one * _signs(bits.unpack(x, options["channels"])))
+        case ops.QUANTIZE:
+            return _to_int8(np.fmax(np.floor(x * named["multiplier"] + named["offset"]), -128))
+        case ops.UNFOLD:
+            return _unfold(x, options)
+        case _:  # BDequantize and BRescale are epilogues on their own
+            return epilogue(x, named, options, output_type)
+
+
+def binary_sums(x: Array, packed_filter: Array, options: Options) -> Array:
+    window, channels, groups = Window.from_options(options), options["channels"], options.get("groups", 1)
+    signs = _signs(bits.unpack(x, channels) if x.dtype == np.int32 else x < 0)
+    image = signs if x.ndim == 4 else signs.reshape(-1, 1, 1, channels)
+    outputs, taps, depth = len(packed_filter), window.kernel[0] * window.kernel[1], channels // groups
+    weights = _signs(bits.unpack(packed_filter, taps * depth)).reshape(groups, outputs // groups, taps, depth)
+    sums = np.zeros((), np.float64)
+    for tap, view in enumerate(_taps(image, window, options.get("pad_value", 0))):
+        grouped = view.reshape(-1, groups, depth).transpose(1, 0, 2)
+        products = grouped @ weights[:, :, tap].transpose(0, 2, 1)
+        sums = sums + products.transpose(1, 0, 2).reshape(*view.shape[:3], outputs)
+    return (sums if x.ndim == 4 else sums.reshape(*x.shape[:-1], outputs)).astype(np.int32)
+
+
+def epilogue(sums: Array, inputs: Inputs, options: Options, output_type: DTypeLike) -> Array:
+    if "thresholds" in inputs:
+        return bits.pack(sums < inputs["thresholds"])
+    multiplier, offset = inputs["multiplier"], inputs["offset"]
+    if multiplier.dtype == np.int16:
+        values = FixedPoint(multiplier, offset, options.get("input_shift", 0), options.get("fraction_bits", 0))(sums)
+    else:
+        values = sums.astype(np.float32) * multiplier + offset
+    if "low" in inputs:
+        values = np.clip(values, inputs["low"], inputs["high"])
+    if "shortcut" in inputs:
+        values = values + inputs["shortcut"]
+    to_int8 = np.dtype(output_type) == np.int8
+    if to_int8:
+        values = _round_half_away(values)
+    values = np.clip(values, options.get("output_min", -np.inf), options.get("output_max", np.inf))
+    return _to_int8(values) if to_int8 else values.astype(np.float32)
+
+
+def _max_pool(x: Array, minimum: Array | None, options: Options) -> Array:
+    channels = options["channels"]
+    negated = _mask(minimum, channels)  # min(x) is -max(-x)
+    views = _taps(bits.unpack(x, channels) ^ negated, Window.from_options(options), pad_value=True)
+    return bits.pack(np.logical_and.reduce(list(views)) ^ negated)
+
+
+def _unfold(x: Array, options: Options) -> Array:
+    window, size, (*_, width, channels) = Window.from_options(options), options["output_channels"], x.shape
+    padding = [(0, 0), (0, 0), (window.padding_for(1, width)[0] * channels, size)]
+    rows = np.pad(x.reshape(*x.shape[:2], width * channels), padding, constant_values=options.get("pad_value", 0))
+    starts = np.arange(window.output_size(1, width)) * window.stride[1] * channels
+    return rows[..., starts[:, None] + np.arange(size)]
+
+
+def _taps(image: Array, window: Window, pad_value: float) -> Iterator[Array]:
+    """Yield, for each tap of the window, what it sees at every output pixel."""
+    padding = [window.padding_for(axis, image.shape[1 + axis]) for axis in (0, 1)]
+    padded = np.pad(image, [(0, 0), *padding, (0, 0)], constant_values=pad_value)
+    height, width = (window.output_size(axis, image.shape[1 + axis]) for axis in (0, 1))
+    for row, column in itertools.product(*map(range, window.kernel)):
+        shifted = padded[
+            :, row * window.dilation[0] :: window.stride[0], column * window.dilation[1] :: window.stride[1]
+        ]
+        yield shifted[:, :height, :width]
+
+
+def _mask(packed: Array | None, channels: int) -> Array:
+    return np.zeros(channels, bool) if packed is None else bits.unpack(packed, channels)
+
+
+def _signs(negative: Array) -> Array:
+    return np.where(negative, np.float32(-1), np.float32(1))
+
+
+def _round_half_away(values: Array) -> Array:
+    rounded: Array = np.trunc(values.astype(np.float64) + np.copysign(0.5, values))
+    return rounded
+
+
+def _to_int8(values: Array) -> Array:
+    return np.clip(values, -128, 127).astype(np.int8)
