@@ -39,9 +39,9 @@ def load(model: Any, custom_objects: Mapping[str, Any] | None = None, safe_mode:
     except OSError as error:
         raise ConversionError(f"cannot read {path}: {error.strerror}") from error
     _require_tensorflow()
-    from bnnconv.frontend import keras_files
+    from bnnconv.frontend.keras import files
 
-    return keras_files.load(path, kind, dict(custom_objects or {}), safe_mode)
+    return files.load(path, kind, dict(custom_objects or {}), safe_mode)
 
 
 def import_model(model: Any, custom_objects: Mapping[str, Any] | None = None, safe_mode: bool = True) -> Source:
@@ -53,7 +53,7 @@ def import_model(model: Any, custom_objects: Mapping[str, Any] | None = None, sa
     if not callable(loaded) and not hasattr(loaded, "signature"):
         raise ConversionError(f"expected a Keras model, a path or .tflite bytes, not {type(loaded).__name__}")
     _require_tensorflow()
-    from bnnconv.frontend import tracing
+    from bnnconv.frontend.keras import tracing
 
     return tracing.trace(loaded)
 
