@@ -4,9 +4,9 @@
 #   make test    linters, type checks and tests; what needs a missing tool is skipped, unless CI is set
 #   make dist    the sdist and the three wheels
 
-# Larq needs NumPy 1, which stops at Python 3.12.
-IS_SUPPORTED := import sys; sys.exit(not (3, 10) <= sys.version_info < (3, 13))
-PYTHON ?= $(firstword $(shell for p in python3 python3.12 python3.11 python3.10; do \
+# These are the Pythons of the TensorFlows that Larq works with.
+IS_SUPPORTED := import sys; sys.exit(not (3, 10) <= sys.version_info < (3, 14))
+PYTHON ?= $(firstword $(shell for p in python3 python3.13 python3.12 python3.11 python3.10; do \
 	$$p -c '$(IS_SUPPORTED)' 2>/dev/null && echo $$p && break; done))
 BIN := .venv/bin
 LIBRARY := converter/bnnconv/libbnnconv.so
@@ -34,7 +34,7 @@ test: lint bazel pytest
 
 lint: lint-python format-cpp tidy-cpp
 
-lint-python: .venv/has-dev
+lint-python: .venv/has-torch
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -47,7 +47,7 @@ tidy-cpp:
 TIDY = printf '%s\n' $(filter-out %_test.cc %_bench.cc %.h,$(KERNELS)) \
 	| xargs -P $$(nproc) -I {} $(CLANG_TIDY) --quiet {} -- -std=c++17 -I. -Wall -Wextra -fno-caret-diagnostics
 
-pytest: .venv/has-dev $(LIBRARY)
+pytest: .venv/has-torch $(LIBRARY)
 	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
 
 # Runs `bazel test` with the flags $(1), if Bazel and the programs $(2) are installed.
@@ -66,15 +66,17 @@ clean:
 	rm -rf .venv build dist converter/*.egg-info $(LIBRARY)
 
 .venv/has-pip:
-	$(if $(PYTHON),,$(error Converting needs Python 3.10, 3.11 or 3.12. Install one, or set PYTHON to its path))
+	$(if $(PYTHON),,$(error Converting needs a Python from 3.10 to 3.13. Install one, or set PYTHON to its path))
 	@$(PYTHON) -m venv .venv
 	@-$(PIP) uv
 	@touch $@
 
 # The version of Keras 2 chooses TensorFlow's. This is the one that `make test` uses.
+# Larq pins NumPy 1, which Python 3.13 lacks, and runs on NumPy 2 all the same.
 .venv/has-convert: pyproject.toml setup.py | .venv/has-pip
 	@echo "Installing TensorFlow and building the kernels, which takes a minute or two the first time."
-	@$(call install,--editable ".[convert]" "tf-keras~=2.19.0")
+	@$(call install,--editable ".[convert]" "tf-keras~=2.19.0; python_version < '3.13'")
+	@$(call install,--no-deps "larq~=0.14.0")
 	@touch $@
 
 # larq-zoo pins a protobuf that TensorFlow rejects, for training code that we do not use.
@@ -82,6 +84,15 @@ clean:
 	@echo "Installing the tools that the tests use."
 	@$(call install,--editable ".[dev]")
 	@$(call install,--no-deps larq-zoo==2.4.0 zookeeper==1.4.0)
+	@touch $@
+
+# PyTorch's default build brings gigabytes of CUDA, so it is the CPU build or none. Brevitas pins an old setuptools.
+.venv/has-torch: | .venv/has-dev
+	@if $(PIP) --only-binary :all: torch==2.13.0+cpu 2>/dev/null; then \
+		$(call install,--no-deps brevitas==0.13.4 dependencies==2.0.1 unfoldNd==0.2.3); \
+	else \
+		echo "pip finds no CPU build of PyTorch, so the tests that need it are skipped. See docs/contributing.md."; \
+	fi
 	@touch $@
 
 # Installing builds it too, so this runs only after the kernels have changed.

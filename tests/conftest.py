@@ -25,8 +25,9 @@ class _SkipWithoutLce:
 
     @staticmethod
     def find_spec(name, *_):
-        if name == "larq_compute_engine" and platform.machine() != "x86_64":
-            pytest.skip("Larq Compute Engine exists only for x86-64", allow_module_level=True)
+        if name == "larq_compute_engine" and (platform.machine() != "x86_64" or sys.version_info >= (3, 13)):
+            here = f"Python {sys.version_info.major}.{sys.version_info.minor} on {platform.machine()}"
+            pytest.skip(f"Larq Compute Engine has no wheel for {here}", allow_module_level=True)
 
 
 sys.meta_path.append(_SkipWithoutLce)
