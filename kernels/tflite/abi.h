@@ -1,4 +1,4 @@
-// The part of TensorFlow Lite's C ABI (tensorflow/lite/core/c/common.h) that we touch. No package ships that header.
+// The part of TensorFlow Lite's C ABI (tensorflow/lite/core/c/common.h) that we touch. No wheel ships that header.
 //
 // TFLite only ever appends to these structs, so those that we just point to stop at the last field we need.
 #ifndef KERNELS_TFLITE_ABI_H_
