@@ -45,7 +45,7 @@ void* Init(TfLiteContext* context, const char* buffer, size_t /*length*/) {
   CatchExceptions(context, [&] {
     TfLiteNode* node = nullptr;
     const LayerKind* kind = KindOf(context, *params->nodes_to_replace->begin(), &node);
-    if (kind) op = new DelegatedOp{*static_cast<Delegate*>(params->delegate), Kernel(*kind, *node)};
+    if (kind) op = new DelegatedOp{*static_cast<Delegate*>(params->delegate), Kernel(*kind, NodeSpec(*context, *node))};
     return kTfLiteOk;
   });
   return op;

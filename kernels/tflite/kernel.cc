@@ -23,12 +23,8 @@ bool Holds(const TfLiteTensor& tensor, const Shape& shape) {
 }
 
 // The other axes follow the model's input, which may have been resized.
-bool DeclaresOtherChannels(const TfLiteTensor& tensor, const Shape& shape) {
-  const bool has_signature = tensor.dims_signature && tensor.dims_signature->size > 0;
-  const TfLiteIntArray* declared = has_signature ? tensor.dims_signature : tensor.dims;
-  if (!declared || declared->size == 0) return false;
-  const int channels = declared->end()[-1];
-  return channels >= 0 && channels != shape.back();
+bool DeclaresOtherChannels(const Shape& declared, const Shape& shape) {
+  return !declared.empty() && declared.back() >= 0 && declared.back() != shape.back();
 }
 
 Status Resize(TfLiteContext* context, TfLiteTensor* tensor, const Shape& shape) {
@@ -38,14 +34,6 @@ Status Resize(TfLiteContext* context, TfLiteTensor* tensor, const Shape& shape) 
   std::memcpy(dims + 1, shape.data(), sizeof(int) * shape.size());
   if (context->ResizeTensor(context, tensor, dims) == kTfLiteOk) return {};
   return Status::Error("the output cannot be resized to ", ToString(shape));
-}
-
-// Python decodes our messages as UTF-8, which a name from a corrupt file may not be.
-std::string PrintableName(const TfLiteTensor& tensor) {
-  constexpr size_t kMaxLength = 200;
-  std::string name = tensor.name ? std::string(tensor.name, strnlen(tensor.name, kMaxLength)) : "";
-  std::replace_if(name.begin(), name.end(), [](unsigned char c) { return c < ' ' || c > '~'; }, '?');
-  return name;
 }
 
 }  // namespace
@@ -75,10 +63,10 @@ TfLiteStatus Kernel::Invoke(TfLiteContext* context) {
 
 Status Kernel::ReadLayer(NodeReader& node) {
   layer_ = Layer();
-  if (kind_.is_versioned) {
+  if (kind_.newest_version != kUnversioned) {
     const int version = node.Int("version");
-    node.Require(version <= kFormatVersion, "its format version is ", version, ", and this library reads up to ",
-                 kFormatVersion, "; upgrade bnnconv");
+    node.Require(version <= kind_.newest_version, "its format version is ", version,
+                 ", and this library reads it up to ", kind_.newest_version, "; upgrade bnnconv");
     node.Require(version >= 1, "there is no format version ", version);
   }
   node.Require(node_.inputs.size() <= kind_.max_inputs, "it has ", node_.inputs.size(), " inputs, and takes at most ",
@@ -86,6 +74,8 @@ Status Kernel::ReadLayer(NodeReader& node) {
   BNNCONV_RETURN_IF_ERROR(node.status());
   Layer layer;
   BNNCONV_RETURN_IF_ERROR(kind_.read(node, &layer));
+  node.RefuseUnreadOptions();
+  BNNCONV_RETURN_IF_ERROR(node.status());
   layer_ = std::move(layer);
   return {};
 }
@@ -106,7 +96,7 @@ Status Kernel::Reshape(TfLiteContext* context) {
   workspace_ = Workspace::Of(*context);
   Shape output_shape;
   BNNCONV_RETURN_IF_ERROR(layer_.op->Reshape(input_shape, workspace_->pool().threads(), &output_shape));
-  node.Require(!is_first || !DeclaresOtherChannels(output, output_shape), "the output is declared as ",
+  node.Require(!is_first || !DeclaresOtherChannels(node_.declared_output, output_shape), "the output is declared as ",
                ToString(ShapeOf(output)), ", but is computed as ", ToString(output_shape));
   if (layer_.shortcut_position >= 0) {
     const TfLiteTensor& shortcut = *node.Find(layer_.shortcut_position);
@@ -123,7 +113,8 @@ Status Kernel::Reshape(TfLiteContext* context) {
 TfLiteStatus Kernel::Report(TfLiteContext* context, const Status& status) const {
   if (status.ok()) return kTfLiteOk;
   const bool has_output = !node_.outputs.empty() && output_index() != kTfLiteOptionalTensor;
-  const std::string name = has_output ? PrintableName(context->tensors[output_index()]) : "";
+  const char* raw_name = has_output ? context->tensors[output_index()].name : nullptr;
+  const std::string name = Printable(raw_name ? raw_name : "");
   context->ReportError(context, "bnnconv: %s '%s': %s. ", kind_.name, name.c_str(), status.message().c_str());
   return kTfLiteError;
 }

@@ -17,7 +17,7 @@ namespace bnnconv {
 
 class Kernel {
  public:
-  Kernel(const LayerKind& kind, const TfLiteNode& node) : kind_(kind), node_(node) {}
+  Kernel(const LayerKind& kind, NodeSpec node) : kind_(kind), node_(std::move(node)) {}
 
   // Both report a failure to the context.
   TfLiteStatus Prepare(TfLiteContext* context);

@@ -42,30 +42,31 @@ Status ReadLceMaxPool(NodeReader& node, Layer* layer);
 // What BUnpack and LceDequantize share.
 Status ReadUnpackOf(int channels, NodeReader& node, Layer* layer);
 
-inline constexpr int kFormatVersion = 1;
+inline constexpr int kUnversioned = 0;
 
+// A test holds each line to its record in spec/ops.py.
 struct LayerKind {
   const char* name;
   Status (*read)(NodeReader& node, Layer* layer);
   size_t max_inputs;
-  bool is_versioned;
+  int newest_version;  // the last format version that changed the op
 };
 
 inline constexpr LayerKind kLayerKinds[] = {
-    {"BConv2d", ReadConv, 8, true},
-    {"BConv2dInt8Sat", ReadSaturatingConv, 8, true},
-    {"BThreshold", ReadThreshold, 3, true},
-    {"BMaxPool2d", ReadMaxPool, 2, true},
-    {"BReshape", ReadReshape, 2, true},
-    {"BUnpack", ReadUnpack, 1, true},
-    {"BQuantize", ReadQuantize, 3, true},
-    {"BDequantize", ReadDequantize, 3, true},
-    {"BRescale", ReadRescale, 6, true},
-    {"BUnfold", ReadUnfold, 1, true},
-    {"LceBconv2d", ReadLceConv, 5, false},
-    {"LceQuantize", ReadLceQuantize, 1, false},
-    {"LceDequantize", ReadLceDequantize, 1, false},
-    {"LceBMaxPool2d", ReadLceMaxPool, 1, false},
+    {"BConv2d", ReadConv, 8, 1},
+    {"BConv2dInt8Sat", ReadSaturatingConv, 8, 1},
+    {"BThreshold", ReadThreshold, 3, 1},
+    {"BMaxPool2d", ReadMaxPool, 2, 1},
+    {"BReshape", ReadReshape, 2, 1},
+    {"BUnpack", ReadUnpack, 1, 1},
+    {"BQuantize", ReadQuantize, 3, 1},
+    {"BDequantize", ReadDequantize, 3, 1},
+    {"BRescale", ReadRescale, 6, 1},
+    {"BUnfold", ReadUnfold, 1, 1},
+    {"LceBconv2d", ReadLceConv, 5, kUnversioned},
+    {"LceQuantize", ReadLceQuantize, 1, kUnversioned},
+    {"LceDequantize", ReadLceDequantize, 1, kUnversioned},
+    {"LceBMaxPool2d", ReadLceMaxPool, 1, kUnversioned},
 };
 
 inline const LayerKind* FindLayerKind(const char* name) {

@@ -14,7 +14,7 @@ namespace {
 constexpr int kWordBits = 32;
 
 // As numbered in TFLite's schema.
-enum Padding : uint8_t { kSame = 0, kValid = 1 };
+enum Padding : uint8_t { kSame = 0, kValid = 1, kEarlyValid = 2 };
 enum Activation : uint8_t { kNone = 0, kRelu = 1, kReluMinusOneToOne = 2, kRelu6 = 3 };
 
 template <class T>
@@ -22,13 +22,28 @@ Span<T> SpanOf(const std::vector<T>& values) {
   return {values.data(), values.size()};
 }
 
+// Call this once the kernel and the dilation are known. Early LCE wrote SAME as 1 and VALID as 2, and only the shapes
+// that a file declares tell such a 1 from today's VALID.
 template <class Params>
-void ReadStridesAndPadding(NodeReader& node, Params* params) {
+void ReadStridesAndPadding(NodeReader& node, int64_t dilation_height, int64_t dilation_width, Params* params) {
   params->stride_height = node.Int("stride_height");
   params->stride_width = node.Int("stride_width");
   const int padding = node.Int("padding");
-  node.Require(padding == kSame || padding == kValid, "option 'padding' must be 0 or 1, not ", padding);
   params->same_padding = padding == kSame;
+
+  const Shape &input = node.spec().declared_input, &output = node.spec().declared_output;
+  const auto needs_padding = [&](size_t axis, int64_t kernel, int64_t stride, int64_t dilation) {
+    if (input.size() != 4 || output.size() != 4 || input[axis] < 1 || stride < 1) return false;
+    const int64_t last = (input[axis] - 1) / stride;
+    return output[axis] == last + 1 && last * stride + (kernel - 1) * dilation >= input[axis];
+  };
+  const bool is_early_same =
+      padding == kValid && (needs_padding(1, params->kernel_height, params->stride_height, dilation_height) ||
+                            needs_padding(2, params->kernel_width, params->stride_width, dilation_width));
+  node.Require(
+      !is_early_same && padding != kEarlyValid,
+      "option 'padding' has the numbering of an early Larq Compute Engine; `bnnconv convert` upgrades the file");
+  node.Require(padding == kSame || padding == kValid, "option 'padding' must be 0 or 1, not ", padding);
 }
 
 // LCE states no channel count for these ops, so a tensor's last axis gives it.
@@ -64,13 +79,11 @@ void ReadThresholds(NodeReader& node, int64_t products, EpilogueParams* epilogue
 }
 
 // LCE clamps the sum and then scales it. Scaling is monotonic, so we scale the bounds and clamp afterwards.
-void ReadAffine(NodeReader& node, int64_t products, const TfLiteTensor& output, EpilogueParams* epilogue,
-                Layer* layer) {
+void ReadAffine(NodeReader& node, int64_t products, int activation, const TfLiteTensor& output,
+                EpilogueParams* epilogue, Layer* layer) {
   const Span<float> multiplier = node.Constant<float>(2, "multiplier");
   const Span<float> bias = node.Constant<float>(3, "bias");
   node.Require(multiplier.size == bias.size, "'multiplier' and 'bias' differ in size");
-  const int activation = node.Int("fused_activation_function");
-  node.Require(activation >= kNone && activation <= kRelu6, "fused activation ", activation, " is not supported");
   const double scale = output.type == kTfLiteInt8 ? output.scale : 1;
   const double zero_point = output.type == kTfLiteInt8 ? output.zero_point : 0;
   node.Require(scale > 0 && std::isfinite(scale), "an int8 output needs a positive scale");
@@ -103,21 +116,23 @@ Status ReadLceConv(NodeReader& node, Layer* layer) {
   ConvParams params;
   params.output_type = DataTypeOf(output);
   params.channels = node.Int("channels_in");
-  ReadStridesAndPadding(node, &params);
   params.dilation_height = node.Int("dilation_height_factor");
   params.dilation_width = node.Int("dilation_width_factor");
   params.pad_value = node.Flag("pad_values") ? 1 : 0;
+  const int activation = node.Int("fused_activation_function");
+  node.Require(activation >= kNone && activation <= kRelu6, "fused activation ", activation, " is not supported");
   params.filter = node.Constant<int32_t>(1, "filter", 4);
   params.word_aligned_taps = true;
   BNNCONV_RETURN_IF_ERROR(node.status());
 
   ReadFilterShape(node, &params);
+  ReadStridesAndPadding(node, params.dilation_height, params.dilation_width, &params);
   BNNCONV_RETURN_IF_ERROR(node.status());
   const int64_t products = int64_t{params.kernel_height} * params.kernel_width * (params.channels / params.groups);
   if (params.output_type == DataType::kBits) {
     ReadThresholds(node, products, &params.epilogue, layer);
   } else {
-    ReadAffine(node, products, output, &params.epilogue, layer);
+    ReadAffine(node, products, activation, output, &params.epilogue, layer);
   }
   BNNCONV_RETURN_IF_ERROR(node.status());
   return CreateConv(params, &layer->op);
@@ -146,7 +161,7 @@ Status ReadLceMaxPool(NodeReader& node, Layer* layer) {
   node.Output({kTfLiteInt32});
   params.kernel_height = node.Int("filter_height");
   params.kernel_width = node.Int("filter_width");
-  ReadStridesAndPadding(node, &params);
+  ReadStridesAndPadding(node, 1, 1, &params);
   BNNCONV_RETURN_IF_ERROR(node.status());
   return CreateMaxPool(params, &layer->op);
 }

@@ -13,14 +13,24 @@ const char* TypeName(TfLiteType type) {
   return static_cast<size_t>(type) < std::size(kNames) ? kNames[type] : "another type";
 }
 
+// Of the first of these tensors.
+Shape DeclaredShape(const TfLiteContext& context, const std::vector<int>& indices) {
+  if (indices.empty() || indices[0] == kTfLiteOptionalTensor) return {};
+  const TfLiteTensor& tensor = context.tensors[indices[0]];
+  const TfLiteIntArray* signature = tensor.dims_signature;
+  return signature && signature->size > 0 ? Shape(signature->begin(), signature->end()) : ShapeOf(tensor);
+}
+
 }  // namespace
 
-NodeSpec::NodeSpec(const TfLiteNode& node)
+NodeSpec::NodeSpec(const TfLiteContext& context, const TfLiteNode& node)
     : inputs(node.inputs->begin(), node.inputs->end()), outputs(node.outputs->begin(), node.outputs->end()) {
   if (node.custom_initial_data && node.custom_initial_data_size > 0) {
     options = {static_cast<const uint8_t*>(node.custom_initial_data),
                static_cast<size_t>(node.custom_initial_data_size)};
   }
+  declared_input = DeclaredShape(context, inputs);
+  declared_output = DeclaredShape(context, outputs);
 }
 
 Shape ShapeOf(const TfLiteTensor& tensor) {
@@ -32,6 +42,13 @@ std::string ToString(const Shape& shape) {
   for (size_t i = 0; i < std::min<size_t>(shape.size(), kMaxRank); ++i)
     text += (i ? ", " : "") + std::to_string(shape[i]);
   return "[" + text + (shape.size() > kMaxRank ? ", ...]" : "]");
+}
+
+std::string Printable(std::string_view name) {
+  constexpr size_t kMaxLength = 200;
+  std::string text(name.substr(0, kMaxLength));
+  std::replace_if(text.begin(), text.end(), [](unsigned char c) { return c < ' ' || c > '~'; }, '?');
+  return text;
 }
 
 // The interpreter has checked that each index is a tensor's, or kTfLiteOptionalTensor.
@@ -46,6 +63,7 @@ NodeReader::NodeReader(const TfLiteContext& context, const NodeSpec& node)
 double NodeReader::Number(const char* key, std::optional<double> fallback) {
   const auto found = options_.find(key);
   const bool is_given = found != options_.end();
+  if (is_given) read_options_.insert(found->first);
   const std::optional<double> value = is_given ? found->second : fallback;
   const bool is_number = value && !std::isnan(*value);
   Require(is_number, "option '", key, is_given ? "' is not a number" : "' is missing");
@@ -66,6 +84,12 @@ bool NodeReader::Flag(const char* key) {
 }
 
 float NodeReader::Float(const char* key, float fallback) { return static_cast<float>(Number(key, fallback)); }
+
+void NodeReader::RefuseUnreadOptions() {
+  for (const auto& [key, value] : options_) {
+    Require(read_options_.count(key) > 0, "option '", Printable(key), "' is unknown");
+  }
+}
 
 const TfLiteTensor* NodeReader::Find(size_t position) const {
   const bool is_present = position < node_.inputs.size() && node_.inputs[position] != kTfLiteOptionalTensor;

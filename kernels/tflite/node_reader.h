@@ -4,6 +4,7 @@
 
 #include <initializer_list>
 #include <optional>
+#include <set>
 #include <string>
 #include <vector>
 
@@ -17,20 +18,26 @@ namespace bnnconv {
 // A copy of what a TfLiteNode says, since the interpreter moves its nodes about.
 struct NodeSpec {
   NodeSpec() = default;
-  explicit NodeSpec(const TfLiteNode& node);
+  NodeSpec(const TfLiteContext& context, const TfLiteNode& node);
 
   std::vector<int> inputs;
   std::vector<int> outputs;
   Span<uint8_t> options;
+  Shape declared_input, declared_output;  // before any resize, with -1 for an open axis
 };
 
 Shape ShapeOf(const TfLiteTensor& tensor);
 std::string ToString(const Shape& shape);
 
+// Python decodes our messages as UTF-8, which a name from a corrupt file may not be.
+std::string Printable(std::string_view name);
+
 // A failed read returns a harmless value and is kept in status(). So read everything, then check once.
 class NodeReader {
  public:
   NodeReader(const TfLiteContext& context, const NodeSpec& node);
+
+  const NodeSpec& spec() const { return node_; }
 
   // The first failure.
   const Status& status() const { return status_; }
@@ -44,6 +51,9 @@ class NodeReader {
   int Int(const char* key, std::optional<int> fallback = std::nullopt);
   bool Flag(const char* key);
   float Float(const char* key, float fallback);
+
+  // Fails on an option that has not been read, since ignoring one could give a wrong answer.
+  void RefuseUnreadOptions();
 
   // The tensor at an input position, or null if it is absent.
   const TfLiteTensor* Find(size_t position) const;
@@ -77,6 +87,7 @@ class NodeReader {
   const TfLiteContext& context_;
   const NodeSpec& node_;
   Options options_;
+  std::set<std::string_view> read_options_;
   Status status_;
 };
 

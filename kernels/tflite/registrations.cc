@@ -28,7 +28,7 @@ TfLiteStatus Prepare(TfLiteContext* context, TfLiteNode* node) {
   return CatchExceptions(context, [&] {
     auto* op = static_cast<CustomOp*>(node->user_data);
     if (!op) throw std::bad_alloc();
-    if (!op->kernel) op->kernel = std::make_unique<Kernel>(op->kind, *node);
+    if (!op->kernel) op->kernel = std::make_unique<Kernel>(op->kind, NodeSpec(*context, *node));
     return op->kernel->Prepare(context);
   });
 }

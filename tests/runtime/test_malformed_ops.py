@@ -68,6 +68,11 @@ MALFORMED = {
     "'version' is missing": lambda: with_options(b""),
     "not a FlexBuffers map": lambda: with_options(flexbuffers.Dumps([1, 2])),
     "options are corrupt": lambda: with_options(OPTIONS[20:]),
+    "option 'activation' is unknown": lambda: changed(activation=1),
+    "option 'note' is unknown": lambda: changed(note="text"),
+    "LceBconv2d.*option 'filter_format' is unknown": lambda: changed(LCE_CONV, filter_format=1),
+    "LceBconv2d.*'padding' has the numbering of an early": lambda: changed(LCE_CONV, padding=1),
+    "'padding' has the numbering of an early": lambda: changed(LCE_CONV, output_shape=(1, 2, 2, 8), padding=2),
     "'channels' is missing": lambda: changed(channels=None),
     "'channels' is not a number": lambda: changed(channels="40"),
     "'groups' is not a 32-bit integer": lambda: changed(groups=1 << 32 | 1),
@@ -146,11 +151,12 @@ def test_an_op_from_a_later_release_is_named():
 @pytest.mark.parametrize(
     "value", [40, 40.0, ("UInt", 40), ("IndirectInt", 40), ("IndirectUInt", 40), ("IndirectFloat", 40)]
 )
-@pytest.mark.parametrize("other_value", [True, -300, 1 << 20, 0.1, "text", [1, 2]])
+@pytest.mark.parametrize("other_value", [400, 1 << 20, 1 << 40, 400.1])
 def test_options_are_read_in_every_encoding(value, other_value):
+    """The widest value sets the width of them all."""
     builder = flexbuffers.Builder()
     with builder.Map():
-        for key, number in (CONV.options | {"version": 1, "pad_value": -1, "unknown": other_value}).items():
+        for key, number in (CONV.options | {"version": 1, "pad_value": -1, "output_max": other_value}).items():
             builder.Key(key)
             if key == "channels" and isinstance(value, tuple):
                 getattr(builder, value[0])(value[1])
