@@ -8,7 +8,7 @@ import numpy as np
 from bnnconv.inspection import stored_ops
 from bnnconv.inspection.contents import Contents
 from bnnconv.runtime import Interpreter
-from bnnconv.spec import ops, reference
+from bnnconv.spec import ops
 from bnnconv.spec.bits import Array
 
 Recorder = Callable[[list[int]], Mapping[str, Array]]  # see recording.record
@@ -24,7 +24,7 @@ def check_against_reference(file: Path, record: Recorder) -> str | None:
     tensors = record(sorted({index for op in ours for index in (*op.inputs, *op.outputs) if index >= 0}))
     for op in ours:
         inputs, actual = [tensors.get(str(index)) for index in op.inputs], tensors[str(op.outputs[0])]
-        expected = reference.run(op.kind, inputs, op.options, actual.dtype, quantization[op.outputs[0]])
+        expected = ops.run(op.kind, inputs, op.options, actual.dtype, quantization[op.outputs[0]])
         if not np.array_equal(actual, expected):
             return f"{op.kind} {op.layer!r} differs from the NumPy reference"
     if not np.array_equal(tensors["output"], tensors["usual output"]):

@@ -3,10 +3,18 @@
 import sys
 from typing import TYPE_CHECKING
 
-from bnnconv.errors import ConversionError, ConversionWarning
+from bnnconv.errors import ConversionError, ConversionWarning, InternalError
 from bnnconv.forwarding import FormerModules, attribute_finder
 
-__all__ = ["ConversionError", "ConversionWarning", "Interpreter", "convert", "library_path", "load_delegate"]
+__all__ = [
+    "ConversionError",
+    "ConversionWarning",
+    "InternalError",
+    "Interpreter",
+    "convert",
+    "library_path",
+    "load_delegate",
+]
 
 if TYPE_CHECKING:
     from bnnconv.pipeline import convert

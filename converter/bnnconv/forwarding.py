@@ -43,7 +43,7 @@ _FORMER: dict[str, dict[str, str]] = {
     },
     "probing": {"analysis.probing": "exposing invoke"},
     "profiling": {"runtime.profiling": "BUILTINS Step=Span profile"},
-    "reference": {"spec.reference": "Inputs Options binary_sums epilogue run"},
+    "reference": {"spec.reference": "Inputs Options binary_sums epilogue", "spec.ops": "run"},
     "report": {"inspection.report": "LayerReport report_layers"},
     "timing": {"runtime.timing": "Key Timing Turn interleave repeating"},
     "training_settings": {"spec.training_settings": "AUGMENTATION_NAMES MODEL_NAMES Settings"},

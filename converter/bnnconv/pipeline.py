@@ -36,6 +36,7 @@ from bnnconv.passes.simplify.normalize_dense import normalize_dense
 from bnnconv.passes.simplify.sink_transposes import sink_transposes
 from bnnconv.passes.simplify.split_activations import split_activations
 from bnnconv.passes.simplify.split_transposed import split_transposed
+from bnnconv.spec import ops
 from bnnconv.verification.agreement import output_rows, report_agreement
 
 _SIMPLIFY: list[Pass] = [
@@ -61,22 +62,23 @@ class Pipeline(NamedTuple):
     finish: list[Pass]
 
 
-PIPELINES = {
-    "bnnconv": Pipeline(
+def _pipeline(target: str, format_version: int) -> Pipeline:
+    if target == "lce":
+        return Pipeline(
+            [*_SIMPLIFY, partial(binarize_layers, is_wanted=lce_can_run), sink_reshapes],
+            _PACK,
+            [fuse_input, export_lce, sink_reshapes, shrink_weights],
+        )
+    return Pipeline(
         [*_SIMPLIFY, binarize_layers, sink_reshapes, fuse_clip],
         [fuse_rounding, *_PACK],
         [fold_dequantize, pool_first, split_concatenations, fuse_input, shrink_weights, unfold_stems],
-    ),
-    "lce": Pipeline(
-        [*_SIMPLIFY, partial(binarize_layers, is_wanted=lce_can_run), sink_reshapes],
-        _PACK,
-        [fuse_input, export_lce, sink_reshapes, shrink_weights],
-    ),
-}
+    )
+
+
+PIPELINES = {target: _pipeline(target, ops.FORMAT_VERSION) for target in ("bnnconv", "lce")}
 TARGETS = tuple(PIPELINES)
 TYPES = ("float32", "int8", "uint8")
-# What a pass raises when a file's ops, options and tensors contradict each other.
-_INCONSISTENCIES = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,7 @@ def convert(
     target: str = "bnnconv",
     custom_objects: Mapping[str, Any] | None = None,
     safe_mode: bool = True,
+    format_version: int | None = None,
 ) -> bytes:
     """Convert a binary neural network to a .tflite file.
 
@@ -107,6 +110,7 @@ def convert(
         target: "bnnconv", or "lce" for a file that Larq Compute Engine's interpreter runs.
         custom_objects: Your own layers and functions, by name, for loading a file.
         safe_mode: Whether to refuse a file that holds Python code, such as a Lambda layer's.
+        format_version: Write only what a runtime of this format version runs. The default is the newest.
 
     Raises:
         ConversionError: The model, the data or an argument is unusable. The message says why.
@@ -115,7 +119,7 @@ def convert(
         ConversionWarning: A quantised layer stays in float, or int8 agrees poorly with the model.
     """
     source = frontend.import_model(model, custom_objects, safe_mode)
-    return convert_source(source, calibration_data, input_type, output_type, target).flatbuffer
+    return convert_source(source, calibration_data, input_type, output_type, target, format_version).flatbuffer
 
 
 def convert_source(
@@ -124,6 +128,7 @@ def convert_source(
     input_type: Any = "float32",
     output_type: Any = "float32",
     target: str = "bnnconv",
+    format_version: int | None = None,
 ) -> Conversion:
     input_type, output_type = _type_name("input_type", input_type), _type_name("output_type", output_type)
     if target not in TARGETS:
@@ -132,21 +137,23 @@ def convert_source(
         raise ConversionError("an int8 or uint8 input_type or output_type needs calibration_data, to find its scale")
     if calibration_data is not None and target == "lce":
         raise ConversionError('target="lce" takes no calibration_data: the int8 flow needs bnnconv\'s own ops')
-    graph, pipeline = source.model.main, PIPELINES[target]
-    try:
-        passes.run(graph, pipeline.binarize)
-        layers = report_layers(source)
-        passes.run(graph, pipeline.fuse)
-    except ConversionError:
-        raise
-    except _INCONSISTENCIES as error:
-        raise ConversionError(f"the model's ops and tensors are inconsistent; is it corrupt? ({error!r})") from error
+    version = ops.FORMAT_VERSION if format_version is None else format_version
+    if isinstance(version, bool) or version not in range(1, ops.FORMAT_VERSION + 1):
+        raise ConversionError(f"format_version must be from 1 to {ops.FORMAT_VERSION}, not {version!r}")
+    graph, pipeline = (
+        source.model.main,
+        PIPELINES[target] if version == ops.FORMAT_VERSION else _pipeline(target, version),
+    )
+    passes.run(graph, pipeline.binarize)
+    layers = report_layers(source)
+    passes.run(graph, pipeline.fuse)
     for layer in layers:
         if layer.surprising:
             warnings.warn(f"layer {layer.name!r} stays in float: {layer.reason}", ConversionWarning, stacklevel=3)
     if calibration_data is not None:
         _calibrate(source.model, calibration_data, input_type, output_type)
     passes.run(graph, pipeline.finish)
+    _check_version(source.model, version)
     return Conversion(write(source.model), layers)
 
 
@@ -165,6 +172,13 @@ def _calibrate(model: Model, data: Any, input_type: str, output_type: str) -> No
     int8 = Calibration(model, batches, input_type, output_type)
     passes.run(model.main, [int8.quantize_inputs, int8.quantize_layers, hoist_thresholds, int8.quantize_outputs])
     report_agreement(model, batches, before)
+
+
+def _check_version(model: Model, version: int) -> None:
+    """A file of ours, given as the source, may hold newer ops than were asked for."""
+    for op in (op for graph in model.graphs for op in graph.ops() if op.kind in ops.INPUTS):
+        if (needed := ops.RECORDS[op.kind].lowest_version(op.inputs, op.options)) > version:
+            raise ConversionError(f"the source's {op.kind} needs format version {needed}; convert the original model")
 
 
 def _type_name(argument: str, value: Any) -> str:

@@ -55,7 +55,10 @@ def test_a_cycle_and_a_missing_source_are_refused():
 
 @pytest.mark.parametrize(
     ("options", "cause"),
-    [({"stride_width": 1 << 20}, "stride_width is 1048576; the limit"), ({"channels": 4000}, "filter of shape")],
+    [
+        ({"stride_width": 1 << 20}, "stride_width is 1048576; the limit"),
+        ({"channels": 4000}, "last axis is 3, for 4000 channels"),
+    ],
 )
 def test_options_that_would_size_a_huge_array_are_refused(options, cause):
     x, ones = image(), np.ones(3, np.float32)

@@ -10,7 +10,7 @@ import pytest
 import bnnconv
 from bnnconv import ConversionError
 from bnnconv.graph import read
-from bnnconv.spec import ops, reference
+from bnnconv.spec import ops
 from networks import (
     FLOAT_LAYERS,
     ONES,
@@ -169,7 +169,7 @@ def test_entering_a_trunk_flips_no_sign_though_it_ends_in_a_relu():
     x = samples(model, 16)
     flatbuffer = bnnconv.convert(model, calibration_data=x)
     entry = read(flatbuffer).main.ops()[0]
-    stored = reference.run(ops.QUANTIZE, [x, entry["multiplier"].value, entry["offset"].value], {}, np.int8)
+    stored = ops.run(ops.QUANTIZE, [x, entry["multiplier"].value, entry["offset"].value], {}, np.int8)
     np.testing.assert_array_equal(stored < 0, x < 0)
     assert np.mean(bnnconv.Interpreter(flatbuffer).predict(x) == 0) > 0.3
 

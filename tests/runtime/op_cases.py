@@ -33,7 +33,7 @@ class Case:
     def expected(self):
         inputs = [self.inputs.get(name) for name in self.positions]
         with np.errstate(invalid="ignore"):
-            return reference.run(self.kind, inputs, self.options, self.output_type, self.quantization or (1.0, 0))
+            return ops.run(self.kind, inputs, self.options, self.output_type, self.quantization or (1.0, 0))
 
     def op(self, output_shape, name="y"):
         tensors = dict.fromkeys(self.positions)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bnnconv.graph import Graph, Op, Tensor, constant, write
-from bnnconv.spec import ops, reference
+from bnnconv.spec import ops
 from runtime.op_cases import activations, affine
 
 CHANNELS = 40
@@ -35,6 +35,6 @@ def network_file(shape=(None, 6, 5)):
 
 
 def expected(x):
-    packed = reference.run(ops.BCONV, [-x, _FILTER, _THRESHOLDS], _OPTIONS, np.int32)
-    summed = reference.run(ops.BCONV_SAT, [packed, _FILTER, None, *_AFFINE, None, None, x], _OPTIONS, np.float32)
+    packed = ops.run(ops.BCONV, [-x, _FILTER, _THRESHOLDS], _OPTIONS, np.int32)
+    summed = ops.run(ops.BCONV_SAT, [packed, _FILTER, None, *_AFFINE, None, None, x], _OPTIONS, np.float32)
     return np.maximum(summed, 0)

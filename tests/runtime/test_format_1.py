@@ -6,7 +6,7 @@ from flatbuffers import flexbuffers
 
 from bnnconv.graph import Quantization, read
 from bnnconv.graph.schema import schema
-from bnnconv.spec import ops, reference
+from bnnconv.spec import ops
 from runtime.stored_cases import FORMAT_1_FILES
 
 
@@ -32,5 +32,5 @@ def test_the_reader_and_the_reference_give_the_stored_outputs(path):
         op, steps = output.producer, output.quantization or Quantization.of(1.0)
         inputs = [tensor and fed.get(tensor, tensor.data) for tensor in op.inputs]
         with np.errstate(invalid="ignore"):
-            actual = reference.run(op.kind, inputs, op.options, output.dtype, (steps.scale[0], steps.zero_point[0]))
+            actual = ops.run(op.kind, inputs, op.options, output.dtype, (steps.scale[0], steps.zero_point[0]))
         np.testing.assert_array_equal(actual, stored[f"expected{index}"], strict=True)

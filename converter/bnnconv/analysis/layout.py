@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from bnnconv.analysis.chain import variables
 from bnnconv.graph import Op, Tensor, build
-from bnnconv.graph.evaluate import strided_slice
+from bnnconv.graph.builtins import slice_index
 from bnnconv.graph.schema import Padding
 from bnnconv.spec.bits import Array
 from bnnconv.spec.geometry import Window
@@ -24,12 +23,12 @@ SELECTIONS = dict.fromkeys(
 
 def sliced_channels(op: Op) -> Array | None:
     """Return which of its input's channels a slice keeps."""
-    x = op[0]
-    if op.kind != "STRIDED_SLICE" or len(variables(op)) != 1 or len(x.shape) != len(op.output.shape) or not x.channels:
+    if op.kind != "STRIDED_SLICE" or not op[0].channels or (index := slice_index(op)) is None:
         return None
-    numbered = np.broadcast_to(np.arange(x.channels), [size or 1 << 12 for size in x.shape])
-    kept = strided_slice(op, numbered, *(op[index].value for index in (1, 2, 3)))
-    return kept[(0,) * (kept.ndim - 1)] if kept is not None and kept.size else None
+    if not all(isinstance(part, slice) for part in index):
+        return None
+    kept = np.arange(op[0].channels)[index[len(op[0].shape) - 1 :]]
+    return kept if kept.size else None
 
 
 def keeps_channels(op: Op) -> bool:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from bnnconv.cli.console import ExitCode, check_output, progress, show, table
-from bnnconv.cli.data import add_data_arguments, load_samples
+from bnnconv.cli.data import add_data_arguments, load_samples, positive
 from bnnconv.cli.sources import add_source_arguments, load_source
 from bnnconv.inspection.units import format_bytes
 from bnnconv.runtime.files import write_atomically
@@ -28,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--input-type", choices=_TYPES, default="float32", help="an integer type needs calibration data")
     add("--output-type", choices=_TYPES, default="float32", help="likewise")
     add("--target", choices=("bnnconv", "lce"), default="bnnconv", help="lce writes a file for Larq Compute Engine")
+    add("--format-version", type=positive, metavar="N", help="write only what a runtime of that version runs")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -44,7 +45,7 @@ def run(args: argparse.Namespace) -> int:
             data = load_samples(args.data, source.model.named_inputs(), MAX_SAMPLES, args.key, args.scaling)
     with progress("Converting" if data is None else "Converting and calibrating"), _logged() as log:
         warnings.filterwarnings("ignore", "layer .* stays in float")  # the summary says so
-        conversion = convert_source(source, data, args.input_type, args.output_type, args.target)
+        conversion = convert_source(source, data, args.input_type, args.output_type, args.target, args.format_version)
     result = {
         "source": str(args.source),
         "output": str(args.output),

@@ -7,7 +7,14 @@ from bnnconv.analysis.linear import LINEAR
 from bnnconv.graph import Graph
 from bnnconv.spec import ops
 
-WEIGHTED = (*LINEAR, "TRANSPOSE_CONV", "BATCH_MATMUL", "CONV_3D", "CONV_3D_TRANSPOSE", ops.LCE_BCONV)
+WEIGHTED = (
+    *LINEAR,
+    "TRANSPOSE_CONV",
+    "BATCH_MATMUL",
+    "CONV_3D",
+    "CONV_3D_TRANSPOSE",
+    *(x.name for x in ops.RECORDS.values() if x.macs),
+)
 _TENSORFLOW_OP = re.compile(
     r"((Quant)?Conv\dD(Transpose|BackpropInput)?|(Batch)?MatMul(V\d)?|Tensordot|Einsum|einsum|convolution"
     r"|depthwise|(separable|atrous)_conv2d\w*|conv\dd_transpose)(_?\d+)?"

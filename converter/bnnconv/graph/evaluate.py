@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bnnconv.graph.builtins import slice_index
 from bnnconv.graph.nodes import Op, Tensor
 from bnnconv.graph.schema import Activation
 from bnnconv.spec.bits import Array
@@ -60,15 +61,8 @@ def _integers(values: Array) -> list[int]:
     return [int(value) for value in np.ravel(values)]
 
 
-def strided_slice(op: Op, x: Array, begin: Array, end: Array, strides: Array) -> Array | None:
-    if op.options.get("ellipsisMask") or op.options.get("newAxisMask") or op.options.get("offset"):
-        return None
-    masks = [op.options.get(name, 0) for name in ("shrinkAxisMask", "beginMask", "endMask")]
-    index: list[int | slice] = []
-    for axis, (start, stop, stride) in enumerate(zip(*map(_integers, (begin, end, strides)), strict=True)):
-        shrink, whole_start, whole_end = (mask >> axis & 1 for mask in masks)
-        index.append(start if shrink else slice(None if whole_start else start, None if whole_end else stop, stride))
-    return np.asarray(x[tuple(index)])
+def _strided_slice(op: Op, x: Array, *_: Array) -> Array | None:
+    return None if (index := slice_index(op)) is None else np.asarray(x[index])
 
 
 # Each takes the op, then its inputs.
@@ -88,7 +82,7 @@ _OTHERS: dict[str, Any] = {
     "RSQRT": lambda op, x: 1 / np.sqrt(x),
     "SQRT": lambda op, x: np.sqrt(x),
     "SQUARED_DIFFERENCE": lambda op, x, y: np.square(x - y),
-    "STRIDED_SLICE": strided_slice,
+    "STRIDED_SLICE": _strided_slice,
     "SUM": _reduction(np.sum),
     "TRANSPOSE": lambda op, x, order: x.transpose(_integers(order)),
 }

@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike, DTypeLike
 from bnnconv.errors import ConversionError
 from bnnconv.spec import ops
 from bnnconv.spec.bits import Array
+from bnnconv.spec.records import Shape
 
-Shape = tuple[int | None, ...]  # None is an open axis
+__all__ = ["Graph", "Model", "Op", "Quantization", "Shape", "Signature", "Tensor", "constant"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +53,16 @@ class Tensor:
     def channels(self) -> int:
         """The size of the last axis, or 0 if that is unknown."""
         return (self.shape[-1] or 0) if self.shape else 0
+
+    @property
+    def has_rank(self) -> bool:
+        """A file gives a tensor of unknown rank a scalar's shape."""
+        return bool(self.shape) or self.data is not None or bool(self.stored and self.stored.hasRank)
+
+    @property
+    def is_state(self) -> bool:
+        """Whether a recurrent builtin keeps its state here."""
+        return bool(self.stored and self.stored.isVariable)
 
     @property
     def value(self) -> Array:
@@ -104,7 +115,7 @@ class Op:
         self.outputs = list(outputs)
         self.options = dict(options or {})
         self.layer = ""  # the name of the layer whose weights this op applies
-        self.version = 1
+        self.version = 1  # that the source asked of a builtin
         self.intermediates: list[Tensor] = []
         self.stored: Any = None  # the schema's OperatorT, for what no pass looks at
         self.alive = True
@@ -144,7 +155,7 @@ class Op:
         return twin
 
     def _position(self, key: int | str) -> int:
-        return key if isinstance(key, int) else ops.INPUTS[self.kind].index(key)
+        return key if isinstance(key, int) else ops.RECORDS[self.kind].input_names.index(key)
 
     def __repr__(self) -> str:
         return f"{self.kind}({', '.join(map(repr, self.inputs))}) -> {', '.join(map(repr, self.outputs))}"

@@ -3,6 +3,7 @@
 import json
 import math
 import struct
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,11 @@ from flatbuffers import flexbuffers
 
 from bnnconv.errors import ConversionError
 from bnnconv.graph.checking import check
-from bnnconv.graph.limits import MAX_ELEMENTS, check_limits
+from bnnconv.graph.limits import MAX_ELEMENTS
 from bnnconv.graph.nodes import Graph, Model, Op, Quantization, Signature, Tensor
-from bnnconv.graph.schema import BUILTIN_NAMES, DTYPES, schema
+from bnnconv.graph.schema import BUILTIN_NAMES, DTYPES, Padding, schema
 from bnnconv.spec import ops
+from bnnconv.spec.records import Record, Violation
 
 MAX_OPTION_BYTES = 4096  # of one of our ops
 _EFFECTS = ("CALL_ONCE", "ASSIGN_VARIABLE", "READ_VARIABLE", "HASHTABLE_IMPORT")
@@ -34,7 +36,10 @@ def read(content: bytes) -> Model:
     except _DAMAGE as error:  # flatbuffers has no verifier in Python, so damage shows as whatever it trips
         raise ConversionError(f"the .tflite file is truncated or corrupt ({error})") from error
     for graph in model.graphs:
-        check(graph)
+        try:
+            check(graph)
+        except ConversionError as error:
+            raise ConversionError(f"the .tflite file is corrupt or unsupported: {error}") from None
     return model
 
 
@@ -62,8 +67,8 @@ class _Reader:
             raise ValueError("it has no graph")
         metadata = {_text(entry.name): bytes(self.buffer(entry.buffer)) for entry in _items(self.stored.metadata)}
         signatures = [self.signature(stored) for stored in _items(self.stored.signatureDefs)]
-        layers = json.loads(metadata.pop(ops.LAYER_NAMES, "[]"))
-        graphs = [self.graph(stored, [] if i else layers) for i, stored in enumerate(self.stored.subgraphs)]
+        layers = iter(json.loads(metadata.pop(ops.LAYER_NAMES, "[]")))
+        graphs = [self.graph(stored, layers) for stored in self.stored.subgraphs]
         return Model(graphs, signatures, metadata)
 
     def signature(self, stored: Any) -> Signature:
@@ -78,7 +83,7 @@ class _Reader:
             return np.frombuffer(self.content, np.uint8, stored.size, stored.offset)
         return np.zeros(0, np.uint8) if stored.data is None else stored.data
 
-    def graph(self, stored: Any, layers: list[Any]) -> Graph:
+    def graph(self, stored: Any, layers: Iterator[Any]) -> Graph:
         tensors = [self.tensor(tensor) for tensor in _items(stored.tensors)]
         inputs, outputs = ([_at(tensors, i) for i in _items(indices)] for indices in (stored.inputs, stored.outputs))
         graph = Graph(inputs, outputs, _text(stored.name))
@@ -120,8 +125,7 @@ class _Reader:
         options = dict(vars(stored.builtinOptions)) if stored.builtinOptions else {}
         if kind == "CUSTOM":
             kind = _text(code.customCode)
-            if kind in ops.INPUTS or kind in ops.LCE_OPS:
-                options = _custom_options(kind, stored.customOptions)
+            options = _custom_options(ops.RECORDS[kind], stored.customOptions) if kind in ops.RECORDS else {}
         inputs = [None if index == -1 else _at(tensors, index) for index in _items(stored.inputs)]
         outputs = [_at(tensors, index) for index in _items(stored.outputs)]
         for output in outputs:
@@ -131,22 +135,40 @@ class _Reader:
         op = Op(kind, inputs, outputs, options)
         op.intermediates = [_at(tensors, index) for index in _items(stored.intermediates)]
         op.version, op.stored = code.version, stored
-        check_limits(op)
+        if kind in (ops.LCE_BCONV, ops.LCE_MAX_POOL):
+            _update_lce_padding(op)
         return op
 
 
-def _custom_options(kind: str, raw: Any) -> dict[str, Any]:
+def _custom_options(record: Record, raw: Any) -> dict[str, Any]:
+    """The version is left out, since the writer works it out anew."""
     options: dict[str, Any] = {}
     if raw is not None and len(raw):
         if len(raw) > MAX_OPTION_BYTES or len(entries := flexbuffers.GetRoot(raw.tobytes()).AsMap) > len(raw):
-            raise ValueError(f"the options of {kind} are too long")
+            raise ValueError(f"the options of {record.name} are too long")
         for key in entries.Keys:
             value = entries[key.AsKey]
-            if value.IsNumeric or value.IsBool:
-                options[key.AsKey] = value.Value
-    if kind in ops.INPUTS and options.get("version") != ops.FORMAT_VERSION:
+            number = value.Value if value.IsNumeric or value.IsBool else None
+            options[key.AsKey] = int(number) if isinstance(number, float) and number.is_integer() else number
+    if record.since and (version := options.pop("version", None)) not in range(1, record.newest_version + 1):
         raise ConversionError(
-            f"{kind} has format version {options.get('version')}, and this bnnconv reads {ops.FORMAT_VERSION}: "
+            f"{record.name} has format version {version}, and this bnnconv reads it up to {record.newest_version}: "
             "upgrade bnnconv"
         )
     return options
+
+
+def _update_lce_padding(op: Op) -> None:
+    """Early LCE wrote SAME as 1 and VALID as 2, and not 0 and 1. The output's shape tells what a 1 means."""
+
+    def fits(padding: Padding) -> bool:
+        try:
+            ops.RECORDS[op.kind].check(op.inputs, op.options | {"padding": int(padding)}, op.output)
+        except Violation:
+            return False
+        return True
+
+    if op.options.get("padding") == 2:
+        op.options["padding"] = int(Padding.VALID)
+    elif op.options.get("padding") == 1 and not fits(Padding.VALID) and fits(Padding.SAME):
+        op.options["padding"] = int(Padding.SAME)

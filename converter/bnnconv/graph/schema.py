@@ -15,6 +15,7 @@ __all__ = [
     "BUILTIN_CODES",
     "BUILTIN_NAMES",
     "DTYPES",
+    "OPTION_FIELDS",
     "OPTION_TABLES",
     "TYPE_CODES",
     "Activation",
@@ -29,21 +30,21 @@ _NUMERIC = "float16 float32 float64 int8 int16 int32 int64 uint8 uint16 uint32 u
 TYPE_CODES = {np.dtype(name): getattr(schema.TensorType, name.upper()) for name in _NUMERIC.split()}
 DTYPES = {code: dtype for dtype, code in TYPE_CODES.items()}
 
-# The options table of each builtin that a pass creates with options.
+_TABLES = {name.lower(): name for name in vars(schema.BuiltinOptions) if name.endswith("Options")}
+_SHARED_TABLES = {
+    **dict.fromkeys(("AVERAGE_POOL_2D", "L2_POOL_2D", "MAX_POOL_2D"), "Pool2D"),
+    **dict.fromkeys(("MEAN", "REDUCE_ALL", "REDUCE_ANY", "REDUCE_MAX", "REDUCE_MIN", "REDUCE_PROD", "SUM"), "Reducer"),
+    **dict.fromkeys(("MAXIMUM", "MINIMUM"), "MaximumMinimum"),
+    "CONV_3D_TRANSPOSE": "Conv3D",
+}
+# The options table of each builtin that has one. Most are named after their op.
 OPTION_TABLES = {
-    "ADD": "AddOptions",
-    "AVERAGE_POOL_2D": "Pool2DOptions",
-    "CONCATENATION": "ConcatenationOptions",
-    "CONV_2D": "Conv2DOptions",
-    "DEPTHWISE_CONV_2D": "DepthwiseConv2DOptions",
-    "FULLY_CONNECTED": "FullyConnectedOptions",
-    "MAX_POOL_2D": "Pool2DOptions",
-    "MUL": "MulOptions",
-    "SHAPE": "ShapeOptions",
-    "SPLIT": "SplitOptions",
-    "SQUEEZE": "SqueezeOptions",
-    "STRIDED_SLICE": "StridedSliceOptions",
-    "SUB": "SubOptions",
+    kind: table
+    for kind in BUILTIN_CODES
+    if (table := _TABLES.get(f"{_SHARED_TABLES.get(kind, kind).replace('_', '').lower()}options"))
+}
+OPTION_FIELDS = {kind: set[str]() for kind in BUILTIN_CODES} | {
+    kind: set(vars(getattr(schema, f"{table}T")())) for kind, table in OPTION_TABLES.items()
 }
 
 

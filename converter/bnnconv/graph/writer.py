@@ -12,6 +12,7 @@ from bnnconv.errors import ConversionError
 from bnnconv.graph.limits import MAX_FILE_BYTES
 from bnnconv.graph.nodes import Graph, Model, Op, Signature, Tensor
 from bnnconv.graph.schema import BUILTIN_CODES, OPTION_TABLES, TYPE_CODES, schema
+from bnnconv.graph.versions import builtin_version
 from bnnconv.spec import ops
 
 _ALIGNMENT = 16
@@ -50,7 +51,8 @@ class _Writer:
 
     def model(self, model: Model) -> bytes:
         graphs = [self.graph(graph) for graph in model.graphs]
-        entries = model.metadata | {ops.LAYER_NAMES: json.dumps([op.layer for op in model.main.ops()]).encode()}
+        layers = [op.layer for graph in model.graphs for op in graph.ops()]
+        entries = model.metadata | {ops.LAYER_NAMES: json.dumps(layers).encode()}
         metadata = [_table("Metadata", name=name, buffer=self.buffer(data)) for name, data in entries.items()]
         size = sum(map(len, self.buffers))
         if size > MAX_FILE_BYTES:
@@ -81,7 +83,7 @@ class _Writer:
         inputs, operators = index(graph.inputs), []
         for op in graph.ops():
             stored = _with_options(op)
-            stored.opcodeIndex = self.codes.setdefault((op.kind, op.version), len(self.codes))
+            stored.opcodeIndex = self.codes.setdefault((op.kind, builtin_version(op)), len(self.codes))
             stored.inputs, stored.outputs = index(op.inputs), index(op.outputs)
             stored.intermediates = index(op.intermediates) or None
             operators.append(stored)
@@ -111,13 +113,13 @@ class _Writer:
 
 def _with_options(op: Op) -> Any:
     stored = copy.copy(op.stored) if op.stored else _table("Operator")
-    if op.kind in ops.INPUTS or op.kind in ops.LCE_OPS:
-        options = {"version": ops.FORMAT_VERSION} if op.kind in ops.INPUTS else {}
+    if record := ops.RECORDS.get(op.kind):
+        options = {"version": record.lowest_version(op.inputs, op.options)} if record.since else {}
         options |= {key: value.item() if isinstance(value, np.generic) else value for key, value in op.options.items()}
         stored.customOptions = np.frombuffer(flexbuffers.Dumps(dict(sorted(options.items()))), np.uint8)
     elif stored.builtinOptions:
         stored.builtinOptions = _table(type(stored.builtinOptions).__name__[:-1], **op.options)
-    elif op.kind in OPTION_TABLES:
+    elif op.kind in OPTION_TABLES and (op.options or not op.stored):
         stored.builtinOptionsType = getattr(schema.BuiltinOptions, OPTION_TABLES[op.kind])
         stored.builtinOptions = _table(OPTION_TABLES[op.kind], **op.options)
     return stored

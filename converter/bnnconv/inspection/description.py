@@ -3,7 +3,7 @@
 import math
 import struct
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,10 @@ import numpy as np
 from bnnconv.inspection.contents import Contents, parse_options
 from bnnconv.runtime import Interpreter
 from bnnconv.spec import ops
-from bnnconv.spec.geometry import Window
+from bnnconv.spec.bits import Array
+from bnnconv.spec.records import Shape
 
 PACKED = "1 bit"
-_CUSTOM = (*ops.INPUTS, *ops.LCE_OPS)
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Layer:
 
     @property
     def is_binary(self) -> bool:
-        return self.op in (*ops.CONVOLUTIONS, ops.LCE_BCONV)
+        return self.op in ops.RECORDS and ops.RECORDS[self.op].is_binary
 
     @property
     def operand_bits(self) -> int:
@@ -77,12 +77,21 @@ class StoredOp:
     options: dict[str, Any]  # of our ops and LCE's
 
 
+@dataclass
+class _Shaped:
+    """As much of a tensor as counting its work takes."""
+
+    shape: Shape
+    dtype: np.dtype[Any] = field(default_factory=lambda: np.dtype(object))
+    data: Array | None = None
+
+
 def stored_ops(interpreter: Interpreter, contents: Contents) -> list[StoredOp]:
     found = []
     # The interpreter lists the nodes that delegates have added after the file's own.
     for index, (op, raw) in enumerate(zip(interpreter._get_ops_details(), contents.custom_options, strict=False)):
         kind, layer = op["op_name"], contents.layers.get(index, "")
-        options = parse_options(raw) if kind in _CUSTOM else {}
+        options = parse_options(raw) if kind in ops.RECORDS else {}
         found.append(StoredOp(kind, layer, op["inputs"].tolist(), op["outputs"].tolist(), options))
     return found
 
@@ -136,24 +145,22 @@ def _packed_channels(every_op: list[StoredOp], tensors: dict[int, dict[str, Any]
     channels: dict[int, int] = {}
     for op in every_op:
         first = op.inputs[0] if op.inputs else -1
-        if op.kind in _CUSTOM and first in words:
+        if op.kind in ops.RECORDS and first in words:
             channels[first] = int(op.options.get("channels") or op.options.get("channels_in") or 32 * words[first])
-        if op.kind in _CUSTOM or (first in channels and op.kind != "SHAPE"):
+        if op.kind in ops.RECORDS or (first in channels and op.kind != "SHAPE"):
             channels |= {y: 32 * words[y] for y in op.outputs if y in words}
     return channels
 
 
 def _macs(op: StoredOp, shapes: dict[int, tuple[int, ...]]) -> int:
+    if (record := ops.RECORDS.get(op.kind)) and record.macs:
+        inputs = [None if index < 0 else _Shaped(shapes[index]) for index in op.inputs]
+        return record.macs(record.use(inputs, op.options, _Shaped(shapes[op.outputs[0]])))
     if len(op.inputs) < 2 or not op.outputs or not (weights := shapes[op.inputs[1]]):
         return 0
     source, output = shapes[op.inputs[0]], shapes[op.outputs[0]]
     pixels = math.prod(output[:-1])
     match op.kind:
-        case ops.BCONV | ops.BCONV_SAT:
-            depth = op.options["channels"] // op.options.get("groups", 1)
-            return int(pixels * weights[0] * math.prod(Window.from_options(op.options).kernel) * depth)
-        case ops.LCE_BCONV:
-            return int(pixels * math.prod(weights[:-1]) * min(op.options["channels_in"], 32 * weights[-1]))
         case "CONV_2D" | "CONV_3D" | "DEPTHWISE_CONV_2D" | "FULLY_CONNECTED":
             return pixels * math.prod(weights)
         case "TRANSPOSE_CONV" | "CONV_3D_TRANSPOSE":

@@ -27,6 +27,12 @@ class Window:
         padding = pair("pad_top", "pad_bottom", 0), pair("pad_left", "pad_right", 0)
         return Window(kernel, stride, dilation, padding, bool(options.get("same_padding")))
 
+    @staticmethod
+    def from_lce_options(options: Mapping[str, Any], kernel: Pair) -> "Window":
+        stride = options["stride_height"], options["stride_width"]
+        dilation = options.get("dilation_height_factor", 1), options.get("dilation_width_factor", 1)
+        return Window(kernel, stride, dilation, same=options["padding"] == 0)
+
     def to_options(self) -> dict[str, int]:
         options = {}
         for name, pair in (("kernel", self.kernel), ("stride", self.stride), ("dilation", self.dilation)):

@@ -1,13 +1,13 @@
 """Our ops in NumPy: the specification that every kernel equals bit for bit. See docs/format.md."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from bnnconv.spec import bits, ops
+from bnnconv.spec import bits
 from bnnconv.spec.bits import Array
 from bnnconv.spec.fixed_point import FixedPoint
 from bnnconv.spec.geometry import Window
@@ -15,41 +15,47 @@ from bnnconv.spec.geometry import Window
 Options = Mapping[str, Any]
 Inputs = Mapping[str, Array]
 
+SUM_LIMIT = 127  # where BConv2dInt8Sat saturates
 
-def run(
-    kind: str,
-    inputs: Sequence[Array | None],
-    options: Options,
-    output_type: DTypeLike,
-    output_quantization: tuple[float, int] = (1.0, 0),
-) -> Array:
-    """Run one op. Only BUnpack reads `output_quantization`, its output's scale and zero point."""
-    named = {name: value for name, value in zip(ops.INPUTS[kind], inputs, strict=False) if value is not None}
-    x = named["input"]
-    match kind:
-        case ops.BCONV:
-            return epilogue(binary_sums(x, named["filter"], options), named, options, output_type)
-        case ops.BCONV_SAT:
-            sums = np.clip(binary_sums(x, named["filter"], options), -ops.SUM_LIMIT, ops.SUM_LIMIT)
-            return epilogue(sums, named, options, output_type)
-        case ops.THRESHOLD:
-            return bits.pack((x < named["thresholds"]) ^ _mask(named.get("flip"), x.shape[-1]))
-        case ops.MAX_POOL:
-            return _max_pool(x, named.get("minimum"), options)
-        case ops.RESHAPE:
-            return bits.pack(bits.unpack(x, options["channels"]).reshape(named["shape"]))
-        case ops.UNPACK if np.dtype(output_type) == np.float32:
-            return _signs(bits.unpack(x, options["channels"]))
-        case ops.UNPACK:
-            scale, zero_point = output_quantization
-            one = _round_half_away(np.float32(1) / np.array(scale, np.float32))
-            return _to_int8(zero_point + one * _signs(bits.unpack(x, options["channels"])))
-        case ops.QUANTIZE:
-            return _to_int8(np.fmax(np.floor(x * named["multiplier"] + named["offset"]), -128))
-        case ops.UNFOLD:
-            return _unfold(x, options)
-        case _:  # BDequantize and BRescale are epilogues on their own
-            return epilogue(x, named, options, output_type)
+
+class Output(NamedTuple):
+    dtype: DTypeLike
+    scale: float
+    zero_point: int
+
+
+def convolution(inputs: Inputs, options: Options, output: Output) -> Array:
+    return epilogue(binary_sums(inputs["input"], inputs["filter"], options), inputs, options, output.dtype)
+
+
+def saturating_convolution(inputs: Inputs, options: Options, output: Output) -> Array:
+    sums = np.clip(binary_sums(inputs["input"], inputs["filter"], options), -SUM_LIMIT, SUM_LIMIT)
+    return epilogue(sums, inputs, options, output.dtype)
+
+
+def threshold(inputs: Inputs, options: Options, output: Output) -> Array:
+    x = inputs["input"]
+    return bits.pack((x < inputs["thresholds"]) ^ _mask(inputs.get("flip"), x.shape[-1]))
+
+
+def reshape(inputs: Inputs, options: Options, output: Output) -> Array:
+    return bits.pack(bits.unpack(inputs["input"], options["channels"]).reshape(inputs["shape"]))
+
+
+def unpack(inputs: Inputs, options: Options, output: Output) -> Array:
+    signs = _signs(bits.unpack(inputs["input"], options["channels"]))
+    if np.dtype(output.dtype) == np.float32:
+        return signs
+    return _to_int8(output.zero_point + signs * _round_half_away(np.float32(1) / np.array(output.scale, np.float32)))
+
+
+def quantize(inputs: Inputs, options: Options, output: Output) -> Array:
+    return _to_int8(np.fmax(np.floor(inputs["input"] * inputs["multiplier"] + inputs["offset"]), -128))
+
+
+def scale(inputs: Inputs, options: Options, output: Output) -> Array:
+    """BDequantize and BRescale are epilogues on their own."""
+    return epilogue(inputs["input"], inputs, options, output.dtype)
 
 
 def binary_sums(x: Array, packed_filter: Array, options: Options) -> Array:
@@ -85,14 +91,15 @@ def epilogue(sums: Array, inputs: Inputs, options: Options, output_type: DTypeLi
     return _to_int8(values) if to_int8 else values.astype(np.float32)
 
 
-def _max_pool(x: Array, minimum: Array | None, options: Options) -> Array:
-    channels = options["channels"]
-    negated = _mask(minimum, channels)  # min(x) is -max(-x)
+def max_pool(inputs: Inputs, options: Options, output: Output) -> Array:
+    x, channels = inputs["input"], options["channels"]
+    negated = _mask(inputs.get("minimum"), channels)  # min(x) is -max(-x)
     views = _taps(bits.unpack(x, channels) ^ negated, Window.from_options(options), pad_value=True)
     return bits.pack(np.logical_and.reduce(list(views)) ^ negated)
 
 
-def _unfold(x: Array, options: Options) -> Array:
+def unfold(inputs: Inputs, options: Options, output: Output) -> Array:
+    x = inputs["input"]
     window, size, (*_, width, channels) = Window.from_options(options), options["output_channels"], x.shape
     padding = [(0, 0), (0, 0), (window.padding_for(1, width)[0] * channels, size)]
     rows = np.pad(x.reshape(*x.shape[:2], width * channels), padding, constant_values=options.get("pad_value", 0))

@@ -12,7 +12,7 @@ from bnnconv.runtime import Interpreter
 from bnnconv.spec import bits, ops
 from bnnconv.spec.bits import Array
 
-BINARY = (*ops.CONVOLUTIONS, ops.LCE_BCONV)
+BINARY = tuple(name for name, record in ops.RECORDS.items() if record.is_binary)
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Tap:
 
 
 def has_weights(op: Op) -> bool:
-    return op.kind in WEIGHTED or op.kind in BINARY
+    return op.kind in WEIGHTED
 
 
 def data_input(op: Op) -> Tensor:

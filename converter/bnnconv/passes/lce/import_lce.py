@@ -9,18 +9,15 @@ from bnnconv.analysis.line import Line
 from bnnconv.errors import ConversionError
 from bnnconv.graph import Graph, Op, Tensor, build, constant
 from bnnconv.graph.evaluate import BOUNDS
-from bnnconv.graph.schema import Activation, Padding
-from bnnconv.spec import bits, ops, reference
+from bnnconv.graph.schema import Activation
+from bnnconv.spec import bits, ops
 from bnnconv.spec.geometry import Window
 
 
 def import_lce(graph: Graph) -> None:
     for op in graph.ops():
         if op.kind in _IMPORTS:
-            try:
-                graph.replace(op.output, _IMPORTS[op.kind](op))
-            except KeyError as error:
-                raise ConversionError(f"{op.kind} lacks its option {error}; is it from LCE before 0.5?") from error
+            graph.replace(op.output, _IMPORTS[op.kind](op))
 
 
 def _quantize(op: Op) -> Tensor:
@@ -33,18 +30,16 @@ def _quantize(op: Op) -> Tensor:
 def _dequantize(op: Op) -> Tensor:
     options = {"channels": op.output.channels}
     if op[0].data is not None and op.output.dtype == np.float32:
-        return constant(reference.run(ops.UNPACK, [op[0].data], options, np.float32))
+        return constant(ops.run(ops.UNPACK, [op[0].data], options, np.float32))
+    if op.output.dtype == bool:
+        return Op(
+            "GREATER", [build.unpack(op[0], op.output.channels), constant(0, np.float32)], [op.output.like()]
+        ).output
     return build.custom(ops.UNPACK, op.output.like(), options, input=op[0])
 
 
-def _window(op: Op, kernel: tuple[int, int]) -> Window:
-    o = op.options
-    dilation = o.get("dilation_height_factor", 1), o.get("dilation_width_factor", 1)
-    return Window(kernel, (o["stride_height"], o["stride_width"]), dilation, same=o["padding"] == Padding.SAME)
-
-
 def _max_pool(op: Op) -> Tensor:
-    window = _window(op, (op.options["filter_height"], op.options["filter_width"]))
+    window = Window.from_lce_options(op.options, (op.options["filter_height"], op.options["filter_width"]))
     # LCE does not say how many channels there are. Its spare bits are 0, and pool to 0.
     return build.custom(
         ops.MAX_POOL, op.output.like(), {"channels": 32 * op[0].channels, **window.to_options()}, input=op[0]
@@ -55,16 +50,9 @@ def _convolution(op: Op) -> Tensor:
     stored, channels, y = op[1].value, op.options["channels_in"], op.output
     outputs, height, width, words = stored.shape
     depth = min(channels, 32 * words)
-    if (
-        stored.dtype != np.int32
-        or channels % depth
-        or bits.words(depth) != words
-        or bits.words(channels) != op[0].channels
-    ):
-        raise ConversionError(f"LceBconv2d {op.layer!r} has a filter of shape {stored.shape} for {channels} channels")
     weights = bits.unpack(stored, depth).reshape(outputs, -1)
-    window, shape = _window(op, (height, width)), (*y.shape[:-1], outputs)
-    convolve = partial(bconv.convolution, op[0], channels, weights, window, op.options["pad_values"], op.layer)
+    window, shape = Window.from_lce_options(op.options, (height, width)), (*y.shape[:-1], outputs)
+    convolve = partial(bconv.convolution, op[0], channels, weights, window, op.options.get("pad_values", 0), op.layer)
     if y.dtype == np.int32:  # a bit is set where more products than the threshold are -1
         sums = convolve(y.like(dtype=np.float32, shape=shape))
         return build.threshold(sums, weights.shape[1] - 2 * op[4].value.astype(np.int64))
