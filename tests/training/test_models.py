@@ -7,7 +7,7 @@ from bnnconv.frontend.keras import tf
 from bnnconv.spec.training_settings import AUGMENTATION_NAMES, MODEL_NAMES
 from bnnconv.training import Clip, add_clipping
 from bnnconv.training.augmentation import AUGMENTATIONS, crop_and_flip, warp
-from bnnconv.training.models import MODELS
+from bnnconv.training.models import MODELS, builder
 from training_models import images, layers_of
 
 
@@ -27,6 +27,15 @@ def test_binary_layers_at_an_eighth_of_the_width(name, channels):
     model = add_clipping(MODELS[name]((28, 28, 1), 7, 0.125))
     assert [8 * clip.output_shape[-1] for clip in layers_of(model, Clip)] == channels
     assert model.output_shape == (None, 7)
+
+
+def test_the_activation_before_the_classifier():
+    for name in ("vgg-small", "vgg-11"):
+        for activation, expected in ((None, [-1, 1]), ("relu", [0, 3])):
+            layer = builder(name, (8, 8, 1), 2, 0.05, activation)().layers[-3]
+            assert layer.activation(tf.constant([-3.0, 3.0])).numpy().tolist() == expected
+    with pytest.raises(ValueError, match="only the VGG"):
+        builder("resnet-18", (8, 8, 1), 2, 0.05, "relu")
 
 
 def test_crop_and_flip_takes_windows_of_the_padded_image():

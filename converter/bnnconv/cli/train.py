@@ -11,7 +11,7 @@ from typing import Any
 
 from bnnconv.cli.console import ExitCode, show, table
 from bnnconv.inspection.units import format_bytes
-from bnnconv.spec.training_settings import AUGMENTATION_NAMES, MODEL_NAMES, Settings
+from bnnconv.spec.training_settings import ACTIVATION_NAMES, AUGMENTATION_NAMES, MODEL_NAMES, Settings
 
 _WARM_UP_SHARE = 0.8
 _NEEDED = ("tensorflow", "matplotlib", "scipy")
@@ -26,8 +26,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", type=Path, required=True, metavar="FOLDER", help="for the results; a run resumes from it")
     add("--model", choices=MODEL_NAMES, default="resnet-18", help="default: %(default)s")
     add("--width", type=float, default=1.0, help="scales every layer's channels (default: %(default)s)")
+    add("--activation", choices=ACTIVATION_NAMES, help="before a VGG network's classifier (default: hard_tanh)")
     add("--epochs", type=int, metavar="N", help="of warm-up and clipping together (default: 140, or 70 for SVHN)")
-    add("--warm-up-epochs", type=int, metavar="N", help="0 clips from the first step (default: 80%% of the epochs)")
+    add("--warm-up-epochs", type=int, metavar="N", help="0 clips from the start (default: 80%% of the epochs)")
     add(
         "--retrain-steps",
         type=int,
@@ -82,9 +83,9 @@ def _train(args: argparse.Namespace) -> dict[str, Any] | None:
         seed=args.seed,
     )
     trainer = Trainer(data, settings, args.output / "checkpoints", strategy)
-    trainer.claim_folder(model=args.model, width=args.width)
-    network = models.MODELS[args.model]
-    return scheme.train(trainer, lambda: network(data.image_shape, len(data.class_names), args.width), args.output)
+    build = models.builder(args.model, data.image_shape, len(data.class_names), args.width, args.activation)
+    trainer.claim_folder(model=args.model, width=args.width, activation=args.activation)
+    return scheme.train(trainer, build, args.output)
 
 
 def _summary(report: dict[str, Any], folder: Path) -> list[str]:
@@ -93,6 +94,6 @@ def _summary(report: dict[str, Any], folder: Path) -> list[str]:
     return [
         f"Accuracy on {report['test_images']:,} test images",
         *table([["", stage, f"{accuracy:.2%}"] for stage, accuracy in report["test_accuracy"].items()], "<<>"),
-        f"The clip cuts at most {share:.2%} of a layer's sums ({layer}).",
+        f"At most {share:.2%} of a layer's sums lie beyond ±127 ({layer}).",
         f"Wrote model.tflite ({size}), model.keras, curves.png and report.json in {folder}",
     ]

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 
 MODEL_NAMES = ("vgg-small", "vgg-11", "resnet-18")
+ACTIVATION_NAMES = ("hard_tanh", "relu")
 AUGMENTATION_NAMES = ("none", "flip", "crop-flip", "warp")
 
 

@@ -24,7 +24,7 @@ from bnnconv.spec.bits import Array
 
 _DEBIAN_FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")
 _CIFAR10_CLASSES = ["airplane", "automobile", "bird", "cat", "deer", "dog", "frog", "horse", "ship", "truck"]
-_HELD_OUT = 10  # one image in this many, where there is no test set
+_HELD_OUT = 10  # one image in this many
 _MAX_CLASSES = 100_000
 
 
@@ -46,6 +46,11 @@ class Split:
     def sample(self, count: int) -> Array:
         """The scaled images of a fixed random choice, since a file may be sorted by class."""
         return self.batch(np.random.default_rng(0).permutation(len(self))[:count])[0]
+
+    def hold_out(self) -> tuple[Split, Split]:
+        """Nine tenths of the images, and a fixed random tenth."""
+        held, kept = np.split(np.random.default_rng(0).permutation(len(self)), [-(-len(self) // _HELD_OUT)])
+        return Split(self.images[kept], self.labels[kept]), Split(self.images[held], self.labels[held])
 
 
 @dataclass(frozen=True)
@@ -237,8 +242,7 @@ def _dataset(train: Split, test: Split | None, names: list[str] | None = None, *
     if names and len(names) < classes:
         raise ValueError(f"the labels go up to {classes - 1}, but only {len(names)} classes are named")
     if test is None:
-        held, kept = np.split(np.random.default_rng(0).permutation(len(train)), [-(-len(train) // _HELD_OUT)])
-        train, test = (Split(train.images[part], train.labels[part]) for part in (kept, held))
+        train, test = train.hold_out()
     kinds = [f"{'uint8' if s.images.dtype == np.uint8 else 'float'} {s.images.shape[1:]}" for s in (train, test)]
     if kinds[0] != kinds[1]:
         raise ValueError(f"the training images are {kinds[0]}, but the test images are {kinds[1]}")

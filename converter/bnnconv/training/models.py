@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -12,14 +13,18 @@ import larq  # isort: skip  (after the import that selects Keras 2)
 Shape = tuple[int, ...]
 
 
-def vgg_small(input_shape: Shape = (32, 32, 3), classes: int = 10, width: float = 1.0) -> keras.Model:
-    """Six convolutions, five of them binary, and a real-valued classifier."""
-    return _vgg("vgg_small", [(128, 128), (256, 256), (512, 512)], input_shape, classes, width)
+def vgg_small(
+    input_shape: Shape = (32, 32, 3), classes: int = 10, width: float = 1.0, activation: str = "hard_tanh"
+) -> keras.Model:
+    """Six convolutions, five of them binary, then `activation` and a real-valued classifier."""
+    return _vgg("vgg_small", [(128, 128), (256, 256), (512, 512)], input_shape, classes, width, activation)
 
 
-def vgg11(input_shape: Shape = (32, 32, 3), classes: int = 10, width: float = 1.0) -> keras.Model:
-    """Eight convolutions, seven of them binary, and a real-valued classifier."""
-    return _vgg("vgg11", [(64,), (128,), (256, 256), (512, 512), (512, 512)], input_shape, classes, width)
+def vgg11(
+    input_shape: Shape = (32, 32, 3), classes: int = 10, width: float = 1.0, activation: str = "hard_tanh"
+) -> keras.Model:
+    """Eight convolutions, seven of them binary, then `activation` and a real-valued classifier."""
+    return _vgg("vgg11", [(64,), (128,), (256, 256), (512, 512), (512, 512)], input_shape, classes, width, activation)
 
 
 def resnet18(input_shape: Shape = (32, 32, 3), classes: int = 10, width: float = 1.0) -> keras.Model:
@@ -28,11 +33,21 @@ def resnet18(input_shape: Shape = (32, 32, 3), classes: int = 10, width: float =
     return residual_network("resnet18", stages, input_shape, classes)
 
 
-MODELS: dict[str, Callable[[Shape, int, float], keras.Model]] = {
+MODELS: dict[str, Callable[..., keras.Model]] = {
     "vgg-small": vgg_small,
     "vgg-11": vgg11,
     "resnet-18": resnet18,
 }
+
+
+def builder(
+    name: str, input_shape: Shape, classes: int, width: float, activation: str | None = None
+) -> Callable[[], keras.Model]:
+    """A function that makes one of `MODELS`."""
+    if activation and not name.startswith("vgg"):
+        raise ValueError(f"only the VGG networks have a choice of activation, not {name}")
+    options = {"activation": activation} if activation else {}
+    return functools.partial(MODELS[name], input_shape, classes, width, **options)
 
 
 def residual_network(
@@ -48,7 +63,9 @@ def residual_network(
     return keras.Model(images, keras.layers.Dense(classes, name="logits")(x), name=name)
 
 
-def _vgg(name: str, stages: Sequence[Sequence[int]], input_shape: Shape, classes: int, width: float) -> keras.Model:
+def _vgg(
+    name: str, stages: Sequence[Sequence[int]], input_shape: Shape, classes: int, width: float, activation: str
+) -> keras.Model:
     x = images = keras.Input(input_shape, name="images")
     for stage in stages:
         for position, channels in enumerate(stage, start=1):
@@ -57,8 +74,7 @@ def _vgg(name: str, stages: Sequence[Sequence[int]], input_shape: Shape, classes
             if position == len(stage):
                 x = keras.layers.MaxPool2D(padding="same")(x)
             x = _batch_norm(x)
-    # A ReLU here would keep only the largest sums, which are the ones that the clip cuts.
-    x = keras.layers.Flatten()(keras.layers.Activation(larq.activations.hard_tanh)(x))
+    x = keras.layers.Flatten()(keras.layers.Activation(activation)(x))
     return keras.Model(images, keras.layers.Dense(classes, name="logits")(x), name=name)
 
 

@@ -48,7 +48,7 @@ class Trainer:
         self._stored_logs = tf.Variable("")  # made outside the strategy, which cannot mirror text
         self._verbose = self.is_chief and not quiet
         self._batch_size = min(settings.batch_size, len(data.train))
-        self._epoch_steps = len(data.train) // self._batch_size
+        self._epoch_batches = len(data.train) // self._batch_size
 
     def claim_folder(self, **model: object) -> None:
         """Refuse to resume from the checkpoints of a run with other data, settings or `model` options."""
@@ -73,16 +73,18 @@ class Trainer:
             self.settings.learning_rate * (1 - e / self.settings.epochs) for e in (epochs.start, epochs.stop)
         )
         if epochs:
-            steps = range(epochs.start * self._epoch_steps, epochs.stop * self._epoch_steps)
-            self._fit(model, stage, stage, steps, self._epoch_steps, (first, last), test=True)
+            batches = range(epochs.start * self._epoch_batches, epochs.stop * self._epoch_batches)
+            self._fit(model, stage, stage, batches, self._epoch_batches, (first, last), test=True)
         return model
 
-    def fine_tune(self, model: keras.Model, stage: str, name: str, steps: range) -> keras.Model:
-        """Train `model` in place, gently, for these steps after the last epoch. `name` is the checkpoint's."""
-        end = self.settings.epochs * self._epoch_steps
-        if steps:
+    def fine_tune(self, model: keras.Model, stage: str, name: str, batches: range) -> keras.Model:
+        """Train `model` in place, gently, on these batches after the last epoch. `name` is the checkpoint's."""
+        end = self.settings.epochs * self._epoch_batches
+        if batches:
             rates = (self.settings.learning_rate * _FINE_TUNING_RATE, 0.0)
-            self._fit(model, stage, name, range(end + steps.start, end + steps.stop), len(steps), rates, test=False)
+            self._fit(
+                model, stage, name, range(end + batches.start, end + batches.stop), len(batches), rates, test=False
+            )
         return model
 
     def quantize(self, model: keras.Model, stage: str) -> keras.Model:
@@ -100,15 +102,15 @@ class Trainer:
         model: keras.Model,
         stage: str,
         name: str,
-        steps: range,
+        batches: range,
         period: int,
         rates: tuple[float, float],
         test: bool,
     ) -> None:
-        """Run `steps`, with a checkpoint every `period` of them."""
-        periods = len(steps) // period
+        """Train on `batches`, which are numbered through the whole run, with a checkpoint every `period` of them."""
+        periods = len(batches) // period
         with self.strategy.scope(), tempfile.TemporaryDirectory() as scratch:
-            schedule = keras.optimizers.schedules.PolynomialDecay(rates[0], len(steps), rates[1])
+            schedule = keras.optimizers.schedules.PolynomialDecay(rates[0], len(batches), rates[1])
             optimizer = keras.optimizers.legacy.Adam(schedule)
             model.compile(optimizer, keras.losses.SparseCategoricalCrossentropy(from_logits=True), ["accuracy"])
             # A stage of one period is never resumed midway, and Adam's state would treble its checkpoint.
@@ -129,7 +131,7 @@ class Trainer:
                 print(f"Stage {name}" + (f": {len(logs)} of {periods} done before" if logs else ""))
             if len(logs) < periods:
                 model.fit(
-                    self._training_batches(steps[len(logs) * period :]),
+                    self._training_batches(batches[len(logs) * period :]),
                     initial_epoch=len(logs),
                     epochs=periods,
                     steps_per_epoch=period,
@@ -138,26 +140,26 @@ class Trainer:
                     verbose=int(self._verbose),
                 )
         for done, log in enumerate(logs, start=1):
-            epoch = (steps.start + done * period) / self._epoch_steps
+            epoch = (batches.start + done * period) / self._epoch_batches
             self.history.append(Point(stage, epoch, log["loss"], log["accuracy"], log.get("val_accuracy")))
 
-    def _training_batches(self, steps: range) -> tf.data.Dataset:
-        """A batch depends only on the seed and its step, so a resumed run sees what an unbroken one would."""
+    def _training_batches(self, batches: range) -> tf.data.Dataset:
+        """A batch depends only on the seed and its number, so a resumed run sees what an unbroken one would."""
         seed, size, augment = self.settings.seed, self._batch_size, AUGMENTATIONS[self.settings.augmentation]
 
         @functools.lru_cache(maxsize=1)
         def order(epoch: int) -> Array:
             return np.random.default_rng([seed, epoch]).permutation(len(self.data.train))
 
-        def read(step: int) -> tuple[Array, Array]:
-            epoch, position = divmod(int(step), self._epoch_steps)
+        def read(number: int) -> tuple[Array, Array]:
+            epoch, position = divmod(int(number), self._epoch_batches)
             return self.data.train.batch(order(epoch)[position * size : (position + 1) * size])
 
-        def augmented(step: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-            images, labels = self._read(read, step)
-            return augment(images, tf.stack([tf.constant(seed, tf.int64), step])), labels
+        def augmented(number: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+            images, labels = self._read(read, number)
+            return augment(images, tf.stack([tf.constant(seed, tf.int64), number])), labels
 
-        return _shared_out(tf.data.Dataset.range(steps.start, steps.stop).map(augmented))
+        return _shared_out(tf.data.Dataset.range(batches.start, batches.stop).map(augmented))
 
     def _test_batches(self) -> tf.data.Dataset:
         def read(start: int) -> tuple[Array, Array]:
