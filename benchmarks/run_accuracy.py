@@ -1,12 +1,14 @@
 """Measures what each stage of the paper's scheme costs in accuracy, against an unclipped control.
 
-Every figure is that of a converted file on the whole test set. A stopped run resumes from its folder.
+Every figure is that of a converted file on the whole test set, or on a tenth held out of the training images.
+Make every choice on the latter. A stopped run resumes from its folder.
 """
 
 from __future__ import annotations
 
 import argparse
 import contextlib
+import dataclasses
 import functools
 import json
 import math
@@ -19,7 +21,7 @@ import bnnconv
 from bnnconv.frontend.keras import keras
 from bnnconv.runtime.files import write_atomically
 from bnnconv.spec.bits import Array
-from bnnconv.spec.training_settings import AUGMENTATION_NAMES, MODEL_NAMES, Settings
+from bnnconv.spec.training_settings import ACTIVATION_NAMES, AUGMENTATION_NAMES, MODEL_NAMES, Settings
 from bnnconv.training import add_clipping, clipped_share, datasets, models
 from bnnconv.training.network import Network
 from bnnconv.training.scheme import correct_answers
@@ -32,10 +34,15 @@ COLUMNS = {
     "single-stage": "Single-stage",
     "quantised": "Quantised batch norm",
     "calibrated": "Calibration only",
+    "all-clipped": "Full scheme, clipped before a ReLU too",
 }
 POLICIES = ("float32", "mixed_bfloat16")
 LEAST_CONTROL_ACCURACY = 0.70
 LEAST_CLIPPED_SHARE = 0.01
+
+
+_clip = functools.partial(add_clipping, before_relu=False)
+_clip_all = functools.partial(add_clipping, before_relu=True)
 
 
 class Experiment:
@@ -52,23 +59,25 @@ class Experiment:
 
     @functools.cached_property
     def control(self) -> keras.Model:
-        """Never clipped, and trained for as many steps as the full scheme, its retraining included."""
+        """Never clipped, and trained for as many batches as the full scheme, its retraining included."""
         trained = self._trainer.fit(Network(self.warm).build(), "control", self._second)
         model = _with_weights(self._build(), trained)
         batch_norms = sum(isinstance(layer, keras.layers.BatchNormalization) for layer in model.layers)
-        steps = range(batch_norms * self._trainer.settings.retrain_steps)
-        return self._trainer.fine_tune(model, "control", "control-fine-tuning", steps)
+        batches = range(batch_norms * self._trainer.settings.retrain_steps)
+        return self._trainer.fine_tune(model, "control", "control-fine-tuning", batches)
 
     @functools.cached_property
     def two_stage(self) -> keras.Model:
-        trained = self._trainer.fit(add_clipping(self.warm), "clipped", self._second)
-        return _with_weights(add_clipping(self._build()), trained)
+        return self._second_stage("clipped", _clip)
 
     @functools.cached_property
     def single_stage(self) -> keras.Model:
         """In two parts, so that Adam starts afresh where it does in the other arms."""
-        model = self._trainer.fit(add_clipping(self._new_model()), "single-stage-1", self._first)
-        return _with_weights(add_clipping(self._build()), self._trainer.fit(model, "single-stage-2", self._second))
+        model = self._trainer.fit(_clip(self._new_model()), "single-stage-1", self._first)
+        return _with_weights(_clip(self._build()), self._trainer.fit(model, "single-stage-2", self._second))
+
+    def _second_stage(self, stage: str, clip: Callable[[keras.Model], keras.Model]) -> keras.Model:
+        return _with_weights(clip(self._build()), self._trainer.fit(clip(self.warm), stage, self._second))
 
     def _new_model(self) -> keras.Model:
         keras.mixed_precision.set_global_policy(self._policy)
@@ -81,10 +90,11 @@ class Experiment:
             return bnnconv.convert(self.two_stage, calibration_data=self._trainer.data.train.sample(CALIBRATION_IMAGES))
         model = {
             "control": lambda: self.control,
-            "clipped": lambda: add_clipping(self.control),
+            "clipped": lambda: _clip(self.control),
             "two-stage": lambda: self.two_stage,
             "single-stage": lambda: self.single_stage,
             "quantised": lambda: self._trainer.quantize(self.two_stage, "quantised"),
+            "all-clipped": lambda: self._trainer.quantize(self._second_stage(arm, _clip_all), "all-quantised"),
         }[arm]()
         return bnnconv.convert(model)
 
@@ -136,13 +146,15 @@ def parse_arguments(arguments: list[str] | None) -> argparse.Namespace:
     add("data", help="as for bnnconv train")
     add("-o", "--output", type=Path, default=Path("build/accuracy"), help="folder for checkpoints and results")
     add("--models", nargs="+", choices=MODEL_NAMES, default=["vgg-small", "resnet-18"], help="networks to train")
-    add("--arms", nargs="+", choices=COLUMNS, default=list(COLUMNS), help="columns to measure")
+    add("--arms", nargs="+", choices=COLUMNS, default=list(COLUMNS)[:-1], help="columns to measure")
+    add("--hold-out", choices=("validation", "test"), help="keep a tenth out of training; score it, or the test set")
+    add("--activation", choices=ACTIVATION_NAMES, help="before a VGG network's classifier")
     add("--width", type=float, default=0.25, help="scales every layer's channels")
     add("--epochs", type=int, default=40, help="of warm-up and clipping together")
     add("--warm-up-epochs", type=int, default=32, help="unclipped, and shared between the arms")
     add("--retrain-steps", type=int, default=Settings.retrain_steps, help="after quantising each batch norm")
     add("--augmentation", choices=AUGMENTATION_NAMES, default="crop-flip", help="of the training images")
-    add("--learning-rate", type=float, default=Settings.learning_rate, help="at the first step")
+    add("--learning-rate", type=float, default=Settings.learning_rate, help="at the start")
     add("--policy", choices=POLICIES, default="float32", help="Keras's precision in the warm-up and the clipped stage")
     add("--seed", type=int, default=Settings.seed, help="of the weights and the batches")
     return parser.parse_args(arguments)
@@ -151,6 +163,11 @@ def parse_arguments(arguments: list[str] | None) -> argparse.Namespace:
 def main(arguments: list[str] | None = None) -> None:
     args = parse_arguments(arguments)
     data = datasets.load(args.data)
+    scored = data.test
+    if args.hold_out:
+        train, validation = data.train.hold_out()
+        scored = validation if args.hold_out == "validation" else data.test
+        data = dataclasses.replace(data, train=train, test=validation)
     settings = Settings(
         args.epochs,
         args.warm_up_epochs,
@@ -162,11 +179,12 @@ def main(arguments: list[str] | None = None) -> None:
     results = {}
     for name in args.models:
         trainer = Trainer(data, settings, args.output / name)
-        trainer.claim_folder(model=name, width=args.width, policy=args.policy)
-        build = functools.partial(models.MODELS[name], data.image_shape, len(data.class_names), args.width)
+        trainer.claim_folder(model=name, width=args.width, policy=args.policy, activation=args.activation)
+        build = models.builder(name, data.image_shape, len(data.class_names), args.width, args.activation)
         with contextlib.redirect_stdout(sys.stderr):
-            results[name] = measure(Experiment(trainer, build, args.policy), data.test, args.arms)
-        write_atomically(trainer.folder / "results.json", json.dumps(results[name], indent=2).encode())
+            results[name] = measure(Experiment(trainer, build, args.policy), scored, args.arms)
+        file_name = "validation.json" if args.hold_out == "validation" else "results.json"
+        write_atomically(trainer.folder / file_name, json.dumps(results[name], indent=2).encode())
     print(table(results))
 
 

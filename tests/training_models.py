@@ -3,6 +3,7 @@
 import numpy as np
 
 from bnnconv.frontend.keras import keras, tf
+from bnnconv.training import Clip
 from bnnconv.training.datasets import Dataset, Split
 
 import larq  # isort: skip  (after the import that selects Keras 2)
@@ -57,6 +58,10 @@ def model_of(body, shape=(6, 6, 3), channels=8):
 
 def layers_of(model, kind):
     return [layer for layer in model.layers if isinstance(layer, kind)]
+
+
+def clipped_layers(model):
+    return [clip.input.node.layer.name for clip in layers_of(model, Clip)]
 
 
 def relative_error(actual, expected):

@@ -8,7 +8,7 @@ import pytest
 import bnnconv
 import zoo
 from bnnconv.frontend.keras import keras
-from bnnconv.training import add_clipping
+from bnnconv.training import Clip, add_clipping
 from bnnconv.training.network import Network
 from bnnconv.training.roles import Role, Roles
 from training_models import relative_error
@@ -18,7 +18,7 @@ def blocks_side_by_side(model, data):
     """A model with an input and an output for each block, those inputs' data, and what each output's reader sees."""
     network, roles = Network(model), Roles()
     calls, readers, recorded = network.calls(), network.readers(), dict(network.run([data]))
-    first = next(call for call in calls if roles[call] is Role.BINARY).inputs[0]
+    first = next(call for call in calls if isinstance(call.layer, Clip)).inputs[0].call.inputs[0]
     joins = [call.outputs[0] for call in calls if roles[call] in (Role.ADD, Role.CONCATENATE)]
     # A dense block starts at the trunk that it extends, so a transition between two stages is a block of its own.
     trunks = [join.call.inputs[0] for join in joins if roles[join.call] is Role.CONCATENATE] or [first]

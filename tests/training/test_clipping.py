@@ -4,11 +4,7 @@ import pytest
 
 from bnnconv.frontend.keras import keras, tf
 from bnnconv.training import Clip, add_clipping, clipped_share
-from training_models import BINARY, L, batch_norm, binary, images, layers_of, model_of, residual, settle
-
-
-def clipped_layers(model):
-    return [clip.input.node.layer.name for clip in layers_of(model, Clip)]
+from training_models import BINARY, L, batch_norm, binary, clipped_layers, hard_tanh, images, model_of, residual, settle
 
 
 def assert_same_outputs(first, second, data):
@@ -152,6 +148,34 @@ def test_the_share_and_the_clip_agree_with_numpy():
     clipped = add_clipping(model)
     assert clipped_share(model, data) == clipped_share(clipped, data) == {"wide": pytest.approx(expected)}
     np.testing.assert_array_equal(clipped(data), np.clip(sums, -127, 127))
+
+
+def wide_layers():
+    """Each has 288 terms in a sum, but for `narrow`."""
+    x = inputs = keras.Input((4, 4, 32))
+    outputs = [
+        L.Dense(2)(L.Flatten()(L.ReLU()(batch_norm(L.MaxPool2D()(binary(name="pooled")(x)))))),
+        batch_norm(binary(name="own_activation", activation="relu")(x)),
+        L.Activation("swish")(binary(name="swish")(x)),
+        L.ReLU()(binary(name="narrow", size=1)(x)),
+        L.ReLU()(binary(name="scaled", kernel_quantizer="magnitude_aware_sign")(x)),
+        L.ReLU()(x + binary(32, name="added")(x)),
+        hard_tanh(batch_norm(binary(name="last")(batch_norm(binary(32, name="signed", activation="relu")(x))))),
+    ]
+    return keras.Model(inputs, outputs)
+
+
+@pytest.mark.filterwarnings("error:a ReLU")
+def test_a_relu_that_reads_large_sums_is_warned_of_or_spared():
+    model, harmless = wide_layers(), {"narrow", "scaled", "added", "signed", "last"}
+    with pytest.warns(UserWarning, match="sums of pooled, own_activation, swish, where") as caught:
+        assert len(clipped_layers(add_clipping(model))) == 8
+    assert caught.pop(UserWarning).filename == __file__
+    assert set(clipped_layers(add_clipping(model, before_relu=False))) == harmless
+    chosen = add_clipping(model, before_relu=True, skip=["swish", "last"])
+    assert set(clipped_layers(chosen)) == harmless - {"last"} | {"pooled", "own_activation"}
+    with pytest.raises(ValueError, match="cannot skip dense"):
+        add_clipping(model, skip="dense")
 
 
 def test_what_is_not_a_model_is_refused():

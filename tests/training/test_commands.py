@@ -59,9 +59,13 @@ def test_train_with_no_warm_up(data, tmp_path, capsys):
 def test_the_experiment(root, data, tmp_path, capsys):
     script = runpy.run_path(root / "benchmarks/run_accuracy.py")
     arguments = [data, "-o", tmp_path, "--models", "vgg-small", "--epochs", 1, "--warm-up-epochs", 1, *TINY]
-    script["main"]([*map(str, arguments), "--arms", "control", "quantised"])
+    script["main"](
+        [*map(str, arguments), "--hold-out=validation", "--activation=relu", "--arms", "control", "quantised"]
+    )
+    with pytest.raises(ValueError, match="data was"):  # the validation images were not trained on
+        script["main"]([*map(str, arguments), "--activation=relu"])
     printed = capsys.readouterr().out
-    assert printed.count("not run") == 4
+    assert printed.count("not run") == 5
     assert "+0.00 ± 0.00" in printed  # no sum reaches the clip, so both arms are the warm-up's model
     assert "proves little" in printed
 

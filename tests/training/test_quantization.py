@@ -23,7 +23,7 @@ from training_models import (
 
 
 def quantized(model):
-    return quantize_batch_norm(add_clipping(model), images(model.input_shape[1:]))
+    return quantize_batch_norm(add_clipping(model, before_relu=True), images(model.input_shape[1:]))
 
 
 def output_of(model, layer, data):

@@ -40,14 +40,17 @@ class Requantize(_SteppedLayer):
 
     Gives `clip(floor(x * slope + intercept) + shortcut / step, -128, 127) * step`. The weights are per channel.
     A `bounded` layer has two more, `low` and `high`, which hold the floor between them: an activation moved by a bias.
+    The channels are on `axis`, which is -1 or 1.
     """
 
-    def __init__(self, step: float, bounded: bool = False, **kwargs: Any) -> None:
+    def __init__(self, step: float, bounded: bool = False, axis: int = -1, **kwargs: Any) -> None:
         super().__init__(step, **kwargs)
-        self.bounded = bounded
+        if axis not in (-1, 1):
+            raise ValueError(f"the channels must be on axis -1 or 1, not {axis}")
+        self.bounded, self.axis = bounded, axis
 
     def build(self, input_shape: tf.TensorShape | Sequence[tf.TensorShape]) -> None:
-        channels = (input_shape if isinstance(input_shape, tf.TensorShape) else input_shape[0])[-1]
+        channels = (input_shape if isinstance(input_shape, tf.TensorShape) else input_shape[0])[self.axis]
         self.slope = self.add_weight("slope", [channels], initializer="ones", trainable=False)
         self.intercept = self.add_weight("intercept", [channels], initializer="zeros", trainable=False)
         if self.bounded:
@@ -57,15 +60,19 @@ class Requantize(_SteppedLayer):
 
     def call(self, inputs: tf.Tensor | Sequence[tf.Tensor]) -> tf.Tensor:
         x, *shortcut = tf.nest.flatten(inputs)
-        steps = _straight_through(tf.floor, x * self.slope + self.intercept)
+
+        def spread(weight: tf.Tensor) -> tf.Tensor:
+            return weight if self.axis == -1 else tf.reshape(weight, [-1] + [1] * (len(x.shape) - 2))
+
+        levels = _straight_through(tf.floor, x * spread(self.slope) + spread(self.intercept))
         if self.bounded:
-            steps = tf.clip_by_value(steps, self.low, self.high)
+            levels = tf.clip_by_value(levels, spread(self.low), spread(self.high))
         if shortcut:
-            steps += shortcut[0] * (1 / self.step)
-        return tf.clip_by_value(steps, INT8_MIN, INT8_MAX) * self.step
+            levels += shortcut[0] * (1 / self.step)
+        return tf.clip_by_value(levels, INT8_MIN, INT8_MAX) * self.step
 
     def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "bounded": self.bounded}
+        return {**super().get_config(), "bounded": self.bounded, "axis": self.axis}
 
 
 @keras.utils.register_keras_serializable("bnnconv")

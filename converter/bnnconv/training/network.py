@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -60,9 +60,9 @@ class Call:
 
 
 class Network:
-    """The calls of a model, with nested models opened up. It shares the model's layers."""
+    """The calls of a model, with nested models and `blocks` opened up. It shares the model's layers."""
 
-    def __init__(self, model: keras.Model) -> None:
+    def __init__(self, model: keras.Model, blocks: Collection[keras.layers.Layer] = ()) -> None:
         if not isinstance(model, keras.Model):
             raise TypeError(
                 f"expected a Keras 2 model, not {type(model).__module__}.{type(model).__name__}; "
@@ -74,7 +74,7 @@ class Network:
         self.input_names = [tensor.node.layer.name for tensor in inputs]
         self._output_names = model.output_names or [tensor.node.layer.name for tensor in outputs]
         self.inputs = [Value(tensor.shape, tensor.dtype) for tensor in inputs]
-        self.outputs = _inline(inputs, outputs, self.inputs, training=None)
+        self.outputs = _inline(inputs, outputs, self.inputs, None, blocks)
 
     def calls(self) -> list[Call]:
         """The calls that the outputs need, each after those that feed it."""
@@ -195,7 +195,13 @@ def _trace(layer: keras.layers.Layer, args: Any, kwargs: Any) -> Any:
         return None
 
 
-def _inline(inputs: list[Any], outputs: list[Any], given: list[Value], training: bool | None) -> list[Value]:
+def _inline(
+    inputs: list[Any],
+    outputs: list[Any],
+    given: list[Value],
+    training: bool | None,
+    blocks: Collection[keras.layers.Layer],
+) -> list[Value]:
     """The values of the symbolic `outputs`, when the symbolic `inputs` are the `given` values."""
     values = {id(tensor): value for tensor, value in zip(inputs, given, strict=True)}
 
@@ -211,19 +217,20 @@ def _inline(inputs: list[Any], outputs: list[Any], given: list[Value], training:
             kwargs.setdefault("training", training)
         results = tf.nest.flatten(node.outputs)
         call.outputs = [Value(tensor.shape, tensor.dtype, call) for tensor in results]
-        values.update(zip(map(id, results), _open(call), strict=True))
+        values.update(zip(map(id, results), _open(call, blocks), strict=True))
     return [values[id(tensor)] for tensor in outputs]
 
 
-def _open(call: Call) -> list[Value]:
-    """The outputs of `call`, in terms of the layers inside it if it is a model or a block of Larq layers."""
+def _open(call: Call, blocks: Collection[keras.layers.Layer]) -> list[Value]:
+    """The outputs of `call`, in terms of the layers inside it if it is a model, holds Larq layers or is in `blocks`."""
     layer, training = call.layer, call.kwargs.get("training")
     if isinstance(layer, keras.Model) and layer.inputs and layer.outputs:
-        return _inline(layer.inputs, layer.outputs, call.inputs, training)
-    if isinstance(layer, keras.Model) or any(hasattr(part, "input_quantizer") for part in layer.submodules):
+        return _inline(layer.inputs, layer.outputs, call.inputs, training, blocks)
+    holds_larq = any(hasattr(part, "input_quantizer") for part in layer.submodules)
+    if isinstance(layer, keras.Model) or holds_larq or layer in blocks:
         stand_ins = {value: keras.Input(batch_shape=value.shape, dtype=value.dtype) for value in call.inputs}
         if (outputs := _trace(layer, *call.arguments(stand_ins))) is not None:
-            return _inline(list(stand_ins.values()), tf.nest.flatten(outputs), list(stand_ins), training)
+            return _inline(list(stand_ins.values()), tf.nest.flatten(outputs), list(stand_ins), training, blocks)
     return call.outputs
 
 

@@ -8,8 +8,10 @@ from typing import Any
 
 from bnnconv.errors import ConversionWarning
 from bnnconv.frontend.keras import keras
+from bnnconv.training.binary_layers import open_up
 from bnnconv.training.calibration import Calibration
 from bnnconv.training.network import Call, Network
+from bnnconv.training.roles import Roles
 from bnnconv.training.trunk import Trunk
 
 
@@ -22,9 +24,9 @@ def quantize_batch_norm(
     frozen. After each, `retrain` is called with the model so far, which it must compile and train in place.
     """
     with model.distribute_strategy.scope():
-        network = Network(Network(model).build())
+        network, binary = open_up(Network(model).build())
         calibration = Calibration(network, calibration_data)
-        trunk = Trunk(network, calibration)
+        trunk = Trunk(network, Roles(binary), calibration)
         if trunk.float_layers:
             warnings.warn(
                 f"the trunk stays float at {', '.join(trunk.float_layers)}: there is no int8 form of such layers",

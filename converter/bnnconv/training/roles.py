@@ -1,29 +1,34 @@
-"""What each call of a network does. Calls are judged by what they compute, so any spelling will do."""
+"""What each call of a network does to the trunk. Calls are judged by what they compute, so any spelling will do."""
 
 from __future__ import annotations
 
 import enum
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from bnnconv.frontend.keras import keras, tf
 from bnnconv.spec.bits import Array
+from bnnconv.training.binary_layers import BinaryLayer, is_stock
 from bnnconv.training.layers import Requantize, RoundToStep
 from bnnconv.training.network import Call, Value
 
 _layers = keras.layers
-_FILTERING = (_layers.Dense, _layers.Conv1D, _layers.Conv2D, _layers.DepthwiseConv2D)
+_DEPTHWISE = (_layers.DepthwiseConv1D, _layers.DepthwiseConv2D)
+_SEPARABLE = (_layers.SeparableConv1D, _layers.SeparableConv2D)
+_TRANSPOSED = (_layers.Conv1DTranspose, _layers.Conv2DTranspose)
+_FILTERING = (_layers.Dense, _layers.Conv1D, _layers.Conv2D, *_DEPTHWISE, *_SEPARABLE)
 _AVERAGING = (_layers.AveragePooling1D, _layers.AveragePooling2D)
+_MAXIMISING = (_layers.MaxPool1D, _layers.MaxPool2D)
 _PROBE_SIZE = 2048
 _OPEN_AXIS = 16
 
 
 class Role(enum.Enum):
-    BINARY = enum.auto()  # a convolution or dense layer with two-valued inputs and weights
-    REAL = enum.auto()  # one with real inputs
+    BINARY = enum.auto()  # as the converter finds
+    REAL = enum.auto()  # a convolution or dense layer with real inputs
     BATCH_NORM = enum.auto()
     SIGN = enum.auto()
     CLAMP = enum.auto()  # to whole numbers, as a ReLU, a hard tanh or the clip does; or no change at inference
@@ -37,16 +42,21 @@ class Role(enum.Enum):
 
 
 class Roles:
-    """Finds and remembers the role of each call."""
+    """Finds and remembers the role of each call, given the `binary` ones."""
 
-    def __init__(self) -> None:
-        self._roles: dict[Call, Role] = {}
+    def __init__(self, binary: Mapping[Call, BinaryLayer] | None = None) -> None:
+        self.binary = dict(binary or {})
+        self.axis = 1 if any(_is_channels_first(call.layer) for call in self.binary) else -1  # of the trunk's channels
+        # The converter merges such a layer into the binary one after it, whose signs it then takes.
+        self._roles = {source: Role.SIGN for source in map(_merged_depthwise, self.binary) if source}
         self.bounds: dict[Call, tuple[float, float]] = {}  # of each CLAMP
         self.sources: dict[Call, Array] = {}  # the input channel behind each output channel, of a probed SELECT
 
     def __getitem__(self, call: Call | None) -> Role:
         if call is None:
             return Role.OTHER
+        if call in self.binary:
+            return Role.BINARY
         if call not in self._roles:
             self._roles[call] = self._find(call)
         return self._roles[call]
@@ -61,35 +71,47 @@ class Roles:
             return all(self.holds_bits(source) for source in value.call.inputs)
         return role is Role.SIGN or (isinstance(layer, _FILTERING) and _binarises(layer.activation, value))
 
+    def is_rectifier(self, call: Call) -> bool:
+        """Whether it is a ReLU or one of its kin, such as a leaky ReLU or a swish."""
+        if self[call] not in (Role.CLAMP, Role.OTHER) or len(call.inputs) != 1 or len(call.outputs) != 1:
+            return False
+        source, output = call.inputs[0], call.outputs[0]
+        is_activation = not call.layer.weights or isinstance(call.layer, _layers.PReLU)
+        is_activation = is_activation and (source.shape.as_list(), source.dtype) == (
+            output.shape.as_list(),
+            output.dtype,
+        )
+        return is_activation and rectifies(lambda x: call.apply({source: x})[0], source)
+
+    def has_trunk_layout(self, call: Call) -> bool:
+        """Whether a convolution, dense layer or pool has its channels where the trunk has."""
+        return bool(call.outputs[0].shape.rank == 2 or _is_channels_first(call.layer) == (self.axis == 1))
+
     def _find(self, call: Call) -> Role:
         layer = call.layer
         if len(call.outputs) != 1 or not all(value.dtype.is_floating for value in call.inputs + call.outputs):
             return Role.OTHER
-        if getattr(layer, "data_format", None) == "channels_first":
+        if isinstance(layer, _FILTERING + _MAXIMISING + _AVERAGING) and not self.has_trunk_layout(call):
             return Role.OTHER
         if isinstance(layer, Requantize | RoundToStep):
             return Role.QUANTIZED
         if isinstance(layer, _FILTERING):
-            return self._filtering_role(call)
+            return Role.REAL if self._is_plain(call) else Role.OTHER
         if isinstance(layer, _layers.BatchNormalization):
             rank = call.inputs[0].shape.rank
-            return Role.BATCH_NORM if [axis % rank for axis in layer.axis] == [rank - 1] else Role.OTHER
-        if isinstance(layer, _layers.MaxPool1D | _layers.MaxPool2D):
+            return Role.BATCH_NORM if [axis % rank for axis in layer.axis] == [self.axis % rank] else Role.OTHER
+        if isinstance(layer, _MAXIMISING):
             return Role.SELECT
         if isinstance(layer, _AVERAGING):
             return Role.AVERAGE
         return self._probed_role(call)
 
-    def _filtering_role(self, call: Call) -> Role:
-        layer, source = call.layer, call.inputs[0]
-        quantizer = getattr(layer, "input_quantizer", None)
-        reads_bits = _binarises(quantizer, source) if quantizer else self.holds_bits(source)
-        if reads_bits and weight_quantizer(layer):
-            magnitudes = np.abs(filters(layer))
-            return Role.BINARY if np.allclose(magnitudes, magnitudes[0], rtol=1e-5, atol=0) else Role.OTHER
-        is_plain = not quantizer and not reads_bits and not isinstance(layer, _layers.Conv2DTranspose)
-        is_plain = is_plain and not isinstance(layer, _layers.Conv1DTranspose)
-        return Role.REAL if is_plain and activation_bounds(layer) else Role.OTHER
+    def _is_plain(self, call: Call) -> bool:
+        """Whether one of TFLite's int8 ops can do the work of this convolution or dense layer."""
+        layer = call.layer
+        reads_reals = not getattr(layer, "input_quantizer", None) and not self.holds_bits(call.inputs[0])
+        is_one_op = is_stock(layer) and not isinstance(layer, _SEPARABLE + _TRANSPOSED)
+        return reads_reals and is_one_op and activation_bounds(layer) is not None
 
     def _probed_role(self, call: Call) -> Role:
         probes = _probes(call.inputs)
@@ -108,44 +130,79 @@ class Roles:
                 return Role.CLAMP
             if np.array_equal(result.ravel(), inputs[0].ravel()):
                 return Role.RESHAPE
-            if (sources := _source_channels(call, inputs[0].shape)) is None:
+            if (sources := _source_channels(call, inputs[0].shape, self.axis)) is None:
                 return Role.OTHER
             self.sources[call] = sources
             return Role.SELECT
         rounding = 2 if call.outputs[0].dtype == tf.bfloat16 else 1e-2
         if all(x.shape == result.shape for x in inputs) and np.allclose(result, sum(inputs), rtol=0, atol=rounding):
             return Role.ADD
-        if all(x.shape[:-1] == result.shape[:-1] for x in inputs) and np.array_equal(
-            result, np.concatenate(inputs, -1)
-        ):
+        others = {np.moveaxis(x, self.axis, 0).shape[1:] if x.ndim > 1 else None for x in (result, *inputs)}
+        if len(others) == 1 and result.ndim > 1 and np.array_equal(result, np.concatenate(inputs, self.axis)):
             return Role.CONCATENATE
         return Role.OTHER
 
 
-def weight_quantizer(layer: keras.layers.Layer) -> Any:
-    return getattr(layer, f"{kernel_name(layer)}_quantizer", None)
+def is_filtering(layer: keras.layers.Layer) -> bool:
+    """Whether it is a convolution or dense layer of Keras or Larq, whose weights and options are known."""
+    return isinstance(layer, _FILTERING) and is_stock(layer)
 
 
-def kernel_name(layer: keras.layers.Layer) -> str:
-    """What Larq and Keras call this layer's weights, in the names of their options."""
-    return "depthwise" if isinstance(layer, _layers.DepthwiseConv2D) else "kernel"
+def weight_quantizers(layer: keras.layers.Layer) -> dict[str, Any]:
+    """The quantiser, or None, of each of the layer's kernels, by the name of Larq's option."""
+    names = ["depthwise"] if isinstance(layer, _DEPTHWISE) else ["kernel"]
+    names = ["depthwise", "pointwise"] if isinstance(layer, _SEPARABLE) else names
+    return {f"{name}_quantizer": getattr(layer, f"{name}_quantizer", None) for name in names}
+
+
+def kernels(layer: keras.layers.Layer) -> list[Array]:
+    """The layer's kernels, as it applies them."""
+    pairs = zip(weight_quantizers(layer).values(), layer.get_weights(), strict=False)
+    return [
+        np.asarray(quantizer(tf.constant(kernel)), np.float32) if quantizer else kernel for quantizer, kernel in pairs
+    ]
 
 
 def filters(layer: keras.layers.Layer) -> Array:
     """The weights as the layer applies them, as `[inputs of one sum, output channels]`."""
-    kernel = layer.get_weights()[0]
-    if quantizer := weight_quantizer(layer):
-        kernel = np.asarray(quantizer(tf.constant(kernel)), np.float32)
-    if isinstance(layer, _layers.Conv1DTranspose | _layers.Conv2DTranspose):
+    kernel, *pointwise = kernels(layer)
+    if pointwise:
+        mixing = pointwise[0].reshape(-1, pointwise[0].shape[-1])
+        kernel = kernel.reshape(-1, len(mixing), 1) * mixing
+    elif isinstance(layer, _TRANSPOSED):
         kernel = kernel.swapaxes(-1, -2)
-    outputs = math.prod(kernel.shape[-2:]) if kernel_name(layer) == "depthwise" else kernel.shape[-1]
+    outputs = math.prod(kernel.shape[-2:]) if isinstance(layer, _DEPTHWISE) else kernel.shape[-1]
     return np.reshape(kernel, (-1, outputs))
+
+
+def rectifies(function: Callable[[tf.Tensor], tf.Tensor], value: Value) -> bool:
+    """Whether an activation of `value` goes on growing above zero, and gives little below it."""
+    shape = _probes([value])[value].shape
+    try:
+        below, near, far = (
+            np.asarray(function(tf.cast(tf.fill(shape, x), value.dtype)), np.float64) for x in (-4, 2, 4)
+        )
+    except (tf.errors.OpError, ValueError):  # the sizes chosen for open axes do not suit it
+        return False
+    return bool(np.mean(far) > 1.5 * np.mean(near) > 0 and np.mean(np.abs(below)) < np.mean(far) / 2)
 
 
 def activation_bounds(layer: keras.layers.Layer) -> tuple[float, float] | None:
     """The bounds of a layer's own activation, if that is no more than a CLAMP."""
     ramp = np.linspace(-300, 300, _PROBE_SIZE, dtype=np.float32)[np.newaxis]
     return _clamp_bounds(ramp, np.asarray(layer.activation(tf.constant(ramp))))
+
+
+def _is_channels_first(layer: keras.layers.Layer) -> bool:
+    return getattr(layer, "data_format", None) == "channels_first"
+
+
+def _merged_depthwise(call: Call) -> Call | None:
+    """The depthwise layer whose sums a binary layer reads as they are, if it does."""
+    source = call.inputs[0].call
+    takes_no_signs = is_filtering(call.layer) and not getattr(call.layer, "input_quantizer", None)
+    is_depthwise = source and isinstance(source.layer, _DEPTHWISE) and activation_bounds(source.layer)
+    return source if takes_no_signs and is_depthwise else None
 
 
 def _clamp_bounds(given: Array, result: Array) -> tuple[float, float] | None:
@@ -155,7 +212,7 @@ def _clamp_bounds(given: Array, result: Array) -> tuple[float, float] | None:
     return (low, high) if is_clamp else None
 
 
-def _source_channels(call: Call, shape: tuple[int, ...]) -> Array | None:
+def _source_channels(call: Call, shape: tuple[int, ...], axis: int) -> Array | None:
     """Give every input element a value of its own, and see where they go. A channel of zeros counts as the first."""
     count = math.prod(shape)
     places = np.random.default_rng(0).permutation(count)
@@ -163,10 +220,10 @@ def _source_channels(call: Call, shape: tuple[int, ...]) -> Array | None:
     labels[places] = np.arange(count) - count // 2 + 0.5  # no whole numbers, which a clamp's bounds could imitate
     value = call.inputs[0]
     result = np.asarray(call.apply({value: tf.constant(labels.reshape(shape), value.dtype)})[0], np.float64)
-    if result.ndim != len(shape) or not np.isin(result, np.append(labels, 0)).all():
+    if result.ndim != len(shape) or result.ndim <= axis or not np.isin(result, np.append(labels, 0)).all():
         return None
-    rows = result.reshape(-1, result.shape[-1])
-    channels, filled = places[(np.floor(rows) + count // 2).astype(int)] % shape[-1], rows != 0
+    rows = np.moveaxis(result, axis, -1).reshape(-1, result.shape[axis])
+    channels, filled = np.unravel_index(places[(np.floor(rows) + count // 2).astype(int)], shape)[axis], rows != 0
     sources = channels.max(axis=0, where=filled, initial=0)
     return np.asarray(sources) if (channels == sources)[filled].all() else None
 

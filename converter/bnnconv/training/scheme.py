@@ -29,7 +29,8 @@ def train(trainer: Trainer, build: Callable[[], keras.Model], output: Path) -> d
     """Run or resume every stage on `build()`. The chief writes the results to `output`, and returns its report."""
     settings, data = trainer.settings, trainer.data
     model = trainer.fit(trainer.new_model(build), "warm-up", range(settings.warm_up_epochs))
-    model = trainer.fit(add_clipping(model), "clipped", range(settings.warm_up_epochs, settings.epochs))
+    model = add_clipping(model, before_relu=False)
+    model = trainer.fit(model, "clipped", range(settings.warm_up_epochs, settings.epochs))
     # Built outside the strategy's scope, this copy can be used by one worker alone.
     model = Network(trainer.quantize(model, "quantised")).build()
     if not trainer.is_chief:

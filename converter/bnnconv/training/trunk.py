@@ -11,10 +11,10 @@ from bnnconv.frontend.keras import keras
 from bnnconv.spec.bits import Array
 from bnnconv.training.binary_sums import Sums, bare_sums, binary_chain, has_scaled_weights
 from bnnconv.training.calibration import Calibration
-from bnnconv.training.epilogue import Line, requantizer
+from bnnconv.training.epilogue import Normalization, requantizer
 from bnnconv.training.layers import INT8_MAX, INT8_MIN, RoundToStep
 from bnnconv.training.network import Call, Network, Value
-from bnnconv.training.roles import Role, Roles, activation_bounds, filters, weight_quantizer
+from bnnconv.training.roles import Role, Roles, activation_bounds, filters, weight_quantizers
 
 _JOINS = (Role.ADD, Role.CONCATENATE)
 _ARITHMETIC = (*_JOINS, Role.AVERAGE, Role.REAL)
@@ -23,8 +23,8 @@ _ARITHMETIC = (*_JOINS, Role.AVERAGE, Role.REAL)
 class Trunk:
     """Edits a network in place. A batch norm that only feeds a sign stays: the converter makes it a threshold."""
 
-    def __init__(self, network: Network, calibration: Calibration) -> None:
-        self._network, self._calibration, self._roles = network, calibration, Roles()
+    def __init__(self, network: Network, roles: Roles, calibration: Calibration) -> None:
+        self._network, self._calibration, self._roles = network, calibration, roles
         binary = [call for call in network.calls() if self._roles[call] is Role.BINARY]
         between = self._calls_between(binary)
         self._arithmetic = {call for call in between if self._roles[call] in _ARITHMETIC}
@@ -114,7 +114,7 @@ class Trunk:
 
     def _rewrite_real_layer(self, call: Call) -> None:
         layer, output = call.layer, call.outputs[0]
-        if not weight_quantizer(layer):
+        if not any(weight_quantizers(layer).values()):
             kernel, *others = layer.get_weights()
             weights = filters(layer)
             steps = np.maximum(np.abs(weights).max(axis=0), np.finfo(np.float32).tiny) / INT8_MAX
@@ -167,14 +167,17 @@ class Trunk:
         """`value + shortcut` as a new int8 value. It absorbs the batch norm that made `value`, if one did."""
         source = self._before_batch_norm(value)
         name = value.call.layer.name if value.call else "input"
-        line = Line.of_batch_norm(value.call.layer) if value.call and source is not value else Line.of_identity(value)
+        if value.call and source is not value:
+            norm = Normalization.of_batch_norm(value.call.layer)
+        else:
+            norm = Normalization.identity(value.shape[self._roles.axis])
         sums = None
         if chain := binary_chain(source, self._roles):
             sums = bare_sums(chain, self._roles)
             source = sums.value
         elif (steps := self._steps(source)) is not None:
             sums = Sums(source, -INT8_MIN, scale=steps, unit=steps)
-        layer = requantizer(line, sums, step, round_down, f"{name}_int8")
+        layer = requantizer(norm, sums, step, round_down, self._roles.axis, f"{name}_int8")
         return source.through(layer, shortcut) if shortcut else source.through(layer)
 
     # What is known of a value.
@@ -185,10 +188,10 @@ class Trunk:
         if call is None:
             return None
         if role is Role.QUANTIZED:
-            return np.full(value.shape[-1], call.layer.step)
+            return np.full(value.shape[self._roles.axis], call.layer.step)
         if role is Role.RESHAPE:
             step = self._one_step(call.inputs[0])
-            return None if step is None else np.full(value.shape[-1], step)
+            return None if step is None else np.full(value.shape[self._roles.axis], step)
         if role is Role.CONCATENATE or self._keeps_steps(call):
             segments = [steps for source in call.inputs if (steps := self._steps(source)) is not None]
             if len(segments) == len(call.inputs):
