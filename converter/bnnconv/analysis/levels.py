@@ -8,6 +8,7 @@ from bnnconv.analysis import layout
 from bnnconv.analysis.chain import Chain
 from bnnconv.analysis.jumps import find_jump
 from bnnconv.analysis.line import activation_line, line_of
+from bnnconv.analysis.padding import unpadded_pool
 from bnnconv.graph import Op, Tensor
 from bnnconv.spec import ops
 from bnnconv.spec.bits import Array
@@ -42,6 +43,8 @@ def two_levels(tensor: Tensor) -> Levels | None:
         return _after_chain(chain)
     if op.options.get("fusedActivationFunction"):
         return None
+    if op.kind == "MAX_POOL_2D":
+        return two_levels(unpadded_pool(op)[0])
     if op.kind in layout.SELECTIONS:
         return _moved(op, op[layout.SELECTIONS[op.kind]], tensor)
     if op.kind in ("CONCATENATION", "PACK"):

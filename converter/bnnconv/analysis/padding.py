@@ -51,3 +51,18 @@ def unpadded(layer: Linear) -> tuple[Tensor, Window, float]:
             break
         x, window, value = pad[0], moved, outer
     return x, window, value
+
+
+def unpadded_pool(pool: Op) -> tuple[Tensor, Window]:
+    """Return a max-pool's input before a pad of -inf, which is how PyTorch's padding is spelt, and its window there."""
+    window, pad = layout.pool_window(pool), pool[0].made_by("PADV2")
+    moved = pad and pool.kind == "MAX_POOL_2D" and layout.pad_value(pad) == -np.inf and with_padding(window, pad)
+    if pad and moved and all(max(moved.padding[i]) < moved.kernel[i] for i in (0, 1)):  # no window is all padding
+        return pad[0], moved
+    return pool[0], window
+
+
+def pads_for_pools(op: Op) -> bool:
+    """Whether `op` is such a pad, and nothing else reads it."""
+    readers = op.output.consumers if op.kind == "PADV2" else []
+    return bool(readers) and all(x.kind == "MAX_POOL_2D" and unpadded_pool(x)[0] is op[0] for x in readers)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bnnconv.analysis.padding import pads_for_pools
 from bnnconv.analysis.probing import Batches, run_batches
 from bnnconv.errors import ConversionError
 from bnnconv.graph import Model, Tensor
@@ -60,6 +61,8 @@ def observe(model: Model, batches: Batches) -> dict[Tensor, Range]:
         *(y for op in graph.ops() if op.kind != "DEQUANTIZE" or op[0].data is None for y in op.outputs),
     ]
     tensors = [tensor for tensor in computed if tensor.dtype == np.float32 and tensor.channels]
+    padded = {op.output: op[0] for op in graph.ops() if pads_for_pools(op) and op[0] in tensors}  # with -inf
+    tensors = [tensor for tensor in tensors if tensor not in padded]
     ranges: dict[Tensor, Range] = {}
     for values in run_batches(model, batches, tensors):
         for tensor, value in zip(tensors, values, strict=True):
@@ -67,4 +70,4 @@ def observe(model: Model, batches: Batches) -> dict[Tensor, Range]:
             if not np.isfinite(seen.squares).all():
                 raise ConversionError(f"calibration_data makes tensor {tensor.name!r} infinite or NaN")
             ranges[tensor] = ranges[tensor] | seen if tensor in ranges else seen
-    return ranges
+    return ranges | {tensor: ranges[inner] for tensor, inner in padded.items()}

@@ -5,6 +5,7 @@ import numpy as np
 from bnnconv.analysis import layout
 from bnnconv.analysis.int8_values import Int8Value, int8_like
 from bnnconv.analysis.line import Line
+from bnnconv.analysis.padding import pads_for_pools
 from bnnconv.graph import Op, Tensor, build
 from bnnconv.passes.int8.to_int8 import Target, from_int8
 
@@ -41,6 +42,8 @@ def same_op_on(op: Op, x: Int8Value) -> Int8Value:
 
 def _padded(op: Op, x: Int8Value) -> Int8Value | None:
     """A pad fills with the zero point, and a new channel can let that stand for 0 whatever the others do."""
+    if pads_for_pools(op) and (x.line.scale >= 0).all():
+        return Int8Value(build.pad(x.tensor, op[1].value.tolist(), -128), x.line)
     if op[1].data is None or layout.pad_value(op) != 0:
         return None
     amounts = op[1].value

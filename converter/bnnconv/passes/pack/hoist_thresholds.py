@@ -5,6 +5,7 @@ only reader, so nothing is computed twice.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,11 +13,14 @@ from bnnconv.analysis import bconv, layout
 from bnnconv.analysis.chain import Chain, is_channelwise
 from bnnconv.analysis.comparison import Comparison, fill_words
 from bnnconv.analysis.jumps import find_jump
+from bnnconv.analysis.padding import unpadded_pool
 from bnnconv.graph import Graph, Op, Tensor, build, constant
 from bnnconv.graph.evaluate import activation_of
 from bnnconv.graph.limits import MAX_WINDOW
 from bnnconv.spec import ops
-from bnnconv.spec.geometry import Window
+from bnnconv.spec.geometry import NO_PADDING, Window
+
+_SYMMETRIC = 1  # the mode of MIRROR_PAD that repeats the edge
 
 
 def hoist_thresholds(graph: Graph) -> None:
@@ -96,7 +100,7 @@ def _gains(graph: Graph, x: Tensor) -> bool:
 
 
 def _through_pool(graph: Graph, pool: Op, compare: Comparison) -> Tensor | None:
-    return _pooled(compare, pool[0], layout.pool_window(pool), pool.output)
+    return _pooled(compare, *unpadded_pool(pool), pool.output)
 
 
 def _through_global_pool(graph: Graph, pool: Op, compare: Comparison) -> Tensor | None:
@@ -112,11 +116,16 @@ def _through_global_pool(graph: Graph, pool: Op, compare: Comparison) -> Tensor 
 
 
 def _pooled(compare: Comparison, x: Tensor, window: Window, y: Tensor) -> Tensor:
-    options = {"channels": y.channels, **window.to_options()}
+    options = {"channels": y.channels, **replace(window, padding=NO_PADDING).to_options()}
+    packed, padding = compare.on(x), np.array([(0, 0), *window.padding, (0, 0)], np.int32)
+    while compare.flip.any() and padding.any():  # no one bit suits both kinds of channel, but the edge's own does
+        edge = np.minimum(padding, 1)
+        shape = [size and size + int(sum(pair)) for size, pair in zip(packed.shape, edge, strict=True)]
+        packed = Op("MIRROR_PAD", [packed, constant(edge)], [packed.like(shape=shape)], {"mode": _SYMMETRIC}).output
+        padding = padding - edge
+    packed = build.pad(packed, padding.tolist(), -1)
     # A flipped comparison falls as its input rises, so the largest input gives the smallest bit.
-    return build.custom(
-        ops.MAX_POOL, build.packed_like(y), options, input=compare.on(x), minimum=build.mask(compare.flip)
-    )
+    return build.custom(ops.MAX_POOL, build.packed_like(y), options, input=packed, minimum=build.mask(compare.flip))
 
 
 def _through_reshape(graph: Graph, reshape: Op, compare: Comparison) -> Tensor | None:
