@@ -33,6 +33,7 @@ from bnnconv.passes.simplify.fold_constants import fold_constants
 from bnnconv.passes.simplify.fuse_dilation import fuse_dilation
 from bnnconv.passes.simplify.merge_separable import merge_separable
 from bnnconv.passes.simplify.normalize_dense import normalize_dense
+from bnnconv.passes.simplify.resolve_signs import resolve_signs
 from bnnconv.passes.simplify.sink_transposes import sink_transposes
 from bnnconv.passes.simplify.split_activations import split_activations
 from bnnconv.passes.simplify.split_transposed import split_transposed
@@ -46,6 +47,7 @@ _SIMPLIFY: list[Pass] = [
     sink_transposes,
     split_activations,
     normalize_dense,
+    resolve_signs,
     split_transposed,
     fuse_dilation,
     fold_constants,

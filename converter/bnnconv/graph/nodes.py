@@ -115,6 +115,7 @@ class Op:
         self.outputs = list(outputs)
         self.options = dict(options or {})
         self.layer = ""  # the name of the layer whose weights this op applies
+        self.refusal: str | None = None  # why that layer is not binary, if a pass knows better than its values tell
         self.version = 1  # that the source asked of a builtin
         self.intermediates: list[Tensor] = []
         self.stored: Any = None  # the schema's OperatorT, for what no pass looks at

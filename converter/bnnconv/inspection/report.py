@@ -42,6 +42,8 @@ def report_layers(source: Source) -> list[LayerReport]:
 
 def _float_layer(op: Op, source: Source) -> LayerReport:
     quantized_input, quantized_weights = op.layer in source.quantized_inputs, op.layer in source.quantized_weights
+    if op.refusal:
+        return LayerReport(op.layer, op.refusal, surprising=True)
     layer = Linear.of(op)
     if layer is None:
         return LayerReport(op.layer, _unsupported(op), quantized_input or quantized_weights)
