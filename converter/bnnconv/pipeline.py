@@ -25,6 +25,7 @@ from bnnconv.passes.int8.fuse_rounding import fuse_rounding
 from bnnconv.passes.int8.samples import calibration_batches
 from bnnconv.passes.lce.export_lce import export_lce, lce_can_run
 from bnnconv.passes.lce.import_lce import import_lce
+from bnnconv.passes.pack.fold_shifts import fold_shifts
 from bnnconv.passes.pack.fuse_epilogue import fuse_epilogue
 from bnnconv.passes.pack.hoist_thresholds import hoist_thresholds
 from bnnconv.passes.pack.unpack_signs import unpack_signs
@@ -53,7 +54,7 @@ _SIMPLIFY: list[Pass] = [
     fold_constants,
     merge_separable,
 ]
-_PACK: list[Pass] = [hoist_thresholds, unpack_signs, hoist_thresholds, fuse_epilogue]
+_PACK: list[Pass] = [fold_shifts, hoist_thresholds, unpack_signs, hoist_thresholds, fuse_epilogue]
 
 
 class Pipeline(NamedTuple):
