@@ -100,11 +100,14 @@ def convert(
     custom_objects: Mapping[str, Any] | None = None,
     safe_mode: bool = True,
     format_version: int | None = None,
+    example_inputs: Any = None,
+    channels_last: bool = False,
 ) -> bytes:
     """Convert a binary neural network to a .tflite file.
 
     Args:
-        model: A Keras model; the path of a .keras, .h5 or .tflite file or of a SavedModel; or .tflite bytes.
+        model: A Keras model, a `torch.nn.Module` or an `onnx.ModelProto`; the path of a .keras, .h5, .onnx or .tflite
+            file or of a SavedModel; or the bytes of a .onnx or .tflite file.
         calibration_data: Typical inputs, as an array, a list of arrays, a `tf.data.Dataset` or a generator.
             With them the data between layers is int8, which is faster and loses a little.
             Without them the file computes what the model computes.
@@ -114,6 +117,8 @@ def convert(
         custom_objects: Your own layers and functions, by name, for loading a file.
         safe_mode: Whether to refuse a file that holds Python code, such as a Lambda layer's.
         format_version: Write only what a runtime of this format version runs. The default is the newest.
+        example_inputs: For a PyTorch module, a tuple of the tensors that it is called with.
+        channels_last: Whether the file takes and gives a channels-first model's images with their channels last.
 
     Raises:
         ConversionError: The model, the data or an argument is unusable. The message says why.
@@ -121,7 +126,9 @@ def convert(
     Warns:
         ConversionWarning: A quantised layer stays in float, or int8 agrees poorly with the model.
     """
-    source = frontend.import_model(model, custom_objects, safe_mode)
+    source = frontend.import_model(
+        model, custom_objects, safe_mode, example_inputs=example_inputs, channels_last=channels_last
+    )
     return convert_source(source, calibration_data, input_type, output_type, target, format_version).flatbuffer
 
 

@@ -12,12 +12,15 @@ if TYPE_CHECKING:
 
 
 def add_source_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("source", type=Path, help="a .keras, .h5 or .tflite file, or a SavedModel folder")
+    parser.add_argument("source", type=Path, help="a .keras, .h5, .onnx or .tflite file, or a SavedModel folder")
     parser.add_argument(
         "--custom-objects", type=Path, metavar="FILE.py", help="a Python file that defines your own layers; it is run"
     )
     parser.add_argument(
         "--unsafe", action="store_true", help="run Python code that is stored in the model, such as a Lambda layer's"
+    )
+    parser.add_argument(
+        "--channels-last", action="store_true", help="the file takes and gives a channels-first model's images that way"
     )
 
 
@@ -28,7 +31,7 @@ def load_source(args: argparse.Namespace) -> "Source":
         custom_objects = _definitions(args.custom_objects) if args.custom_objects else None
         model = frontend.load(args.source, custom_objects, safe_mode=not args.unsafe)
     with progress("Tracing"):
-        return frontend.import_model(model)
+        return frontend.import_model(model, channels_last=args.channels_last)
 
 
 def _definitions(path: Path) -> dict[str, Any]:
