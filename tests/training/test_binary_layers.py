@@ -120,6 +120,39 @@ def test_a_shared_layer_is_clipped_only_where_it_reads_signs():
     assert [type(output.node.layer).__name__ for output in clipped.outputs] == ["QuantConv2D", "Clip"]
 
 
+def test_calls_that_are_equal_at_inference():
+    shared = binary(name="shared")
+    assert len(clipped_layers(add_clipping(model_of(lambda x: [shared(L.Dropout(0.5)(x)) for _ in range(2)])))) == 2
+
+
+def test_a_model_in_float64():
+    keras.mixed_precision.set_global_policy("float64")
+    try:
+        model = keras.Sequential([keras.Input((6, 6, 3)), binary(name="double")])
+    finally:
+        keras.mixed_precision.set_global_policy("float32")
+    assert clipped_layers(add_clipping(model)) == ["double_1"]  # the clip takes the output's name
+
+
+class Cell(L.Layer):
+    state_size = 8
+
+    def build(self, shape):
+        self.dense = Q.QuantDense(8, **BINARY)
+
+    def call(self, x, states):
+        y = self.dense(tf.concat([x, states[0]], -1))
+        return y, [y]
+
+
+def test_a_recurrent_cell_is_named_and_keeps_its_weights():
+    model = keras.Sequential([keras.Input((5, 8)), L.RNN(Cell(), name="loop")])
+    with pytest.warns(UserWarning, match="inside loop cannot be reached"):
+        clipped = add_clipping(model)
+    assert len(clipped.trainable_weights) == 2
+    np.testing.assert_array_equal(clipped(images((5, 8))), model(images((5, 8))))
+
+
 def test_a_batch_norm_that_starts_at_zero_hides_nothing():
     inputs = keras.Input((6, 6, 8))
     model = keras.Model(inputs, inputs + L.BatchNormalization(gamma_initializer="zeros")(binary(name="new")(inputs)))

@@ -50,30 +50,34 @@ def is_stock(layer: keras.layers.Layer) -> bool:
 
 def _recognize(network: Network, strategy: object) -> tuple[dict[Call, BinaryLayer], dict[keras.layers.Layer, str]]:
     """The calls whose output is their binary sums, and the layers that may hold other sums, each with a cause."""
-    is_distributed = strategy is not tf.distribute.get_strategy()
     calls, hidden = network.calls(), {}
+    has_other_floats = any(call.layer.variable_dtype in ("float16", "bfloat16", "float64") for call in calls)
+    must_copy = has_other_floats or strategy is not tf.distribute.get_strategy()
     if not calls:
         return {}, {}
     try:
-        converted = _Converted(calls, is_distributed)
+        converted = _Converted(calls, must_copy)
     except ConversionError:  # such as by a layer that serves only training, and is to be cut off before converting
-        refused = [call for call in calls if not _converts(call, is_distributed)]
+        refused = [call for call in calls if not _converts(call, must_copy)]
         hidden = {call.layer: "TensorFlow cannot convert it" for call in refused if _may_be_binary(call.layer)}
         if len(refused) == len(calls):
             return {}, hidden
-        converted = _Converted([call for call in calls if call not in refused], is_distributed)
+        converted = _Converted([call for call in calls if call not in refused], must_copy)
     binary = {}
-    for call in filter(converted.holds_binary_layer, calls):
-        if found := converted.as_binary_layer(call):
+    for call in calls:
+        kept = converted.merged.get(call, call)
+        if not converted.holds_binary_layer(kept):
+            continue
+        if found := converted.as_binary_layer(kept):
             binary[call] = found
         else:
             hidden[call.layer] = "its output is more than those sums, so make the binary part a layer of its own"
     return binary, hidden
 
 
-def _converts(call: Call, is_distributed: bool) -> bool:
+def _converts(call: Call, must_copy: bool) -> bool:
     try:
-        _Converted([call], is_distributed)
+        _Converted([call], must_copy)
     except ConversionError:
         return False
     return True
@@ -87,25 +91,32 @@ def _may_be_binary(layer: keras.layers.Layer) -> bool:
 class _Converted:
     """Some calls, as the converter leaves them once it has found the binary layers."""
 
-    def __init__(self, calls: list[Call], is_distributed: bool) -> None:
+    def __init__(self, calls: list[Call], must_copy: bool) -> None:
         # The converter reports by name, and a name may stand for several layers, or a layer for several calls.
-        self._twins = {call: _twin(call.layer, f"bnnconv_call_{i}", is_distributed) for i, call in enumerate(calls)}
+        self._twins = {call: _twin(call.layer, f"bnnconv_call_{i}", must_copy) for i, call in enumerate(calls)}
         read = dict.fromkeys(value for call in calls for value in call.inputs)
         inputs = [value for value in read if value.call not in self._twins]
         outputs = [value for call in calls for value in call.outputs if value not in read or not is_stock(call.layer)]
-        source = frontend.import_model(self._model(inputs, outputs, is_distributed))
-        self._binary = {self._layer_name(layer.name) for layer in pipeline.recognize(source) if layer.is_binary}
+        source = frontend.import_model(self._model(inputs, outputs, must_copy))
+        reports = pipeline.recognize(source)
+        self._binary = {self._layer_name(layer.name) for layer in reports if layer.is_binary}
+        # TensorFlow merges the calls of a shared layer that are equal at inference, such as after two dropouts.
+        reported = {self._layer_name(layer.name) for layer in reports}
+        kept = {call.layer: call for call, twin in self._twins.items() if twin.name in reported}
+        self.merged = {
+            c: kept[c.layer] for c, twin in self._twins.items() if c.layer in kept and twin.name not in reported
+        }
         self._outputs = dict(zip(outputs, source.model.main.outputs, strict=True))
         self._convolutions = [op for op in source.model.main.ops() if op.kind in ops.CONVOLUTIONS]
 
-    def _model(self, inputs: list[Value], outputs: list[Value], is_distributed: bool) -> keras.Model:
+    def _model(self, inputs: list[Value], outputs: list[Value], must_copy: bool) -> keras.Model:
         tensors = {
-            value: keras.Input(batch_shape=value.shape, dtype=value.dtype, name=f"bnnconv_input_{i}")
+            value: keras.Input(type_spec=tf.TensorSpec(value.shape, value.dtype), name=f"bnnconv_input_{i}")
             for i, value in enumerate(inputs)
         }
         for call, twin in self._twins.items():
             tensors.update(zip(call.outputs, call.apply(tensors, twin), strict=True))
-            if is_distributed and twin.weights:
+            if must_copy and twin.weights:
                 twin.set_weights(call.layer.get_weights())
         return keras.Model([tensors[value] for value in inputs], [tensors[value] for value in outputs], name="bnnconv")
 
@@ -155,11 +166,13 @@ def _ops_back_to_weights(output: Tensor) -> tuple[set[Op | None], set[Op]]:
     return last, {op for op in between if op.output.dtype == np.float32}
 
 
-def _twin(layer: keras.layers.Layer, name: str, is_distributed: bool) -> keras.layers.Layer:
-    """`layer` under another name. It shares the weights if it can, which spares it a `get_config`."""
-    original = copy_layer(layer) if is_distributed else layer
+def _twin(layer: keras.layers.Layer, name: str, must_copy: bool) -> keras.layers.Layer:
+    """`layer` under another name. It shares the weights, which needs no `get_config`, or has plain float32 ones."""
+    original = copy_layer(layer) if must_copy else layer
     twin = object.__new__(type(layer))
     vars(twin).update(vars(original), _name=name, _inbound_nodes_value=[], _outbound_nodes_value=[])
+    for part in (twin, *(_inner_layers(twin) if layer.weights else ())) if must_copy else ():
+        part._set_dtype_policy("float32")
     return twin
 
 

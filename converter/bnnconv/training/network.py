@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import inspect
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -190,9 +191,18 @@ def _trace(layer: keras.layers.Layer, args: Any, kwargs: Any) -> Any:
     if any(id(weight) not in inner for weight in layer.weights):
         return None
     try:
-        return layer.call(*args, **kwargs)
+        outputs = layer.call(*args, **kwargs)
     except (TypeError, ValueError, AttributeError, NotImplementedError):
         return None
+    given = {id(tensor) for tensor in tf.nest.flatten((args, kwargs))}
+
+    def sources(tensors: list[Any]) -> list[Any]:
+        return [tensor.node for tensor in tensors if id(tensor) not in given and hasattr(tensor, "node")]
+
+    # A loop is traced as one op that is given a function, and a copy of that would lose the layers inside.
+    nodes = _post_order(sources(tf.nest.flatten(outputs)), lambda node: sources(node.keras_inputs))
+    arguments = tf.nest.flatten([(node.call_args, node.call_kwargs) for node in nodes])
+    return None if any(map(inspect.isfunction, arguments)) else outputs
 
 
 def _inline(
