@@ -2,8 +2,21 @@
 
 import ctypes
 import functools
+import sys
 from pathlib import Path
 from typing import Any
+
+
+def _how_to_get_a_runtime() -> str:
+    if sys.maxsize > 2**32:
+        return "pip install ai-edge-litert"
+    if sys.version_info < (3, 12):
+        return "pip install tflite-runtime"
+    return (
+        "the one for 32-bit ARM needs Python 3.11 or older. In bnnconv's sources, `tools/python311-venv ~/bnnconv-env` "
+        "makes an environment with it; see docs/deploying.md"
+    )
+
 
 try:
     from ai_edge_litert import interpreter as stock
@@ -11,8 +24,7 @@ except ImportError as missing:
     try:
         from tflite_runtime import interpreter as stock
     except ImportError:
-        advice = "pip install ai-edge-litert, or tflite-runtime on a 32-bit Raspberry Pi"
-        raise ImportError(f"bnnconv needs a TFLite runtime ({missing}): {advice}") from missing
+        raise ImportError(f"bnnconv needs a TFLite runtime ({missing}): {_how_to_get_a_runtime()}") from missing
 
 __all__ = ["instruction_set", "library_path", "load_delegate", "native_library", "stock"]
 
