@@ -1,4 +1,5 @@
-load(":flags.bzl", "COPTS", "LINKOPTS", "PROGRAM_SUFFIXES")
+load("@rules_cc//cc:defs.bzl", "cc_binary", "cc_library", "cc_test")
+load(":flags.bzl", "COPTS", "LINKOPTS", "PROGRAM_SUFFIXES", "SHARED_LINKOPTS")
 
 # Each layer sees only the one below it.
 LAYERS = [
@@ -27,19 +28,34 @@ LAYERS = [
     for layer, below in LAYERS
 ]
 
-cc_binary(
-    name = "libbnnconv.so",
-    linkopts = [
-        "-Wl,-soname,libbnnconv.so",
-        "-Wl,--version-script=$(location tflite/exports.lds)",
-    ],
-    linkshared = True,
+# For other projects, which include "bnnconv.h".
+cc_library(
+    name = "kernels",
+    hdrs = ["tflite/bnnconv.h"],
+    strip_include_prefix = "tflite",
     visibility = ["//visibility:public"],
-    deps = [
-        "tflite/exports.lds",
-        ":tflite",
-    ],
+    deps = [":tflite"],
 )
+
+[
+    cc_binary(
+        name = name,
+        srcs = sources,
+        additional_linker_inputs = ["tflite/exports.lds"],
+        copts = COPTS,
+        linkopts = SHARED_LINKOPTS + [
+            "-Wl,-soname," + name,
+            "-Wl,--version-script=$(location tflite/exports.lds)",
+        ],
+        linkshared = True,
+        visibility = ["//visibility:public"],
+        deps = [":tflite"],
+    )
+    for name, sources in [
+        ("libbnnconv.so", []),
+        ("libLiteRtGpuAccelerator.so", ["tflite/litert_accelerator.cc"]),
+    ]
+]
 
 [
     cc_test(

@@ -20,5 +20,9 @@ LINKOPTS = [
     "-Wl,--gc-sections",
 ]
 
+SHARED_LINKOPTS = [
+    "-Wl,-z,max-page-size=65536",  # a Pi 5 has 16 KiB pages, and the 32-bit linker allows for only 4 KiB
+]
+
 # Files that are not part of the library.
-PROGRAM_SUFFIXES = ["_test.cc", "_bench.cc", "_fuzzer.cc"]
+PROGRAM_SUFFIXES = ["_test.cc", "_bench.cc", "_fuzzer.cc", "_accelerator.cc"]

@@ -108,12 +108,14 @@ def library_for(dist_for):
 
 @pytest.fixture(scope="session")
 def pi_python(root, run, require_tool, dist_for):
-    """A function that runs Python on an emulated board that has our wheel."""
+    """A function that runs Python on an emulated board that has our wheel, or the one unpacked in `site`."""
 
-    def run_on(board, *arguments):
+    def run_on(board, *arguments, site=None):
         emulator, machine = ("qemu-arm", "armv7l") if board == "pi-32bit" else ("qemu-aarch64", "aarch64")
         require_tool(emulator)
         require_tool("apt-get")  # which fetches the board's Python
-        return run(root / "tools/pi-python", board, *arguments, PYTHONPATH=dist_for(machine) / "site")
+        path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"  # the system's Python may have no pip
+        site = site or dist_for(machine) / "site"
+        return run(root / "tools/pi-python", board, *arguments, PYTHONPATH=site, PATH=path)
 
     return run_on

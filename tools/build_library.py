@@ -2,11 +2,13 @@
 
     python tools/build_library.py OUTPUT
 
+The accelerator for LiteRT's CompiledModel is written beside it.
 CXX, CXXFLAGS and LDFLAGS are honoured, and ccache is used if it is installed.
 """
 
 import argparse
 import os
+import re
 import runpy
 import shlex
 import shutil
@@ -18,7 +20,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 FLAGS = runpy.run_path(str(ROOT / "kernels/flags.bzl"))
-SHARED_LIBRARY = ["-shared", "-Wl,-soname,libbnnconv.so", "-Wl,--version-script=kernels/tflite/exports.lds"]
+ACCELERATOR, ACCELERATOR_SOURCE = "libLiteRtGpuAccelerator.so", "kernels/tflite/litert_accelerator.cc"
 _BYTES_PER_JOB = 500 << 20  # a Pi 3 has four cores, but memory for only one or two compilers
 
 
@@ -44,9 +46,23 @@ def target_machine() -> str:
     return "armv7l" if machine.startswith("arm") else machine
 
 
+def _architecture_flags(command: Sequence[str]) -> list[str]:
+    """32-bit Raspberry Pi OS builds for plain ARMv6, which lacks the `yield` and 64-bit atomics of our threads.
+
+    Every Pi has them, as ARMv6K. NEON needs no flag: its kernels switch it on, and run only where it is found.
+    """
+    macros = subprocess.run([*command, "-E", "-dM", "-xc++", os.devnull], capture_output=True, text=True).stdout
+    return ["-march=armv6k+fp"] if re.search(r"__ARM_ARCH_6[JZ]?__", macros) else []
+
+
 def _run(command: Sequence[str], purpose: str) -> None:
     if subprocess.run(command, cwd=ROOT).returncode:
         raise SystemExit(f"bnnconv: failed to {purpose}; the compiler's messages are above")
+
+
+def _shared(soname: str) -> list[str]:
+    exports = "-Wl,--version-script=kernels/tflite/exports.lds"
+    return ["-shared", *FLAGS["SHARED_LINKOPTS"], f"-Wl,-soname,{soname}", exports]
 
 
 def build(
@@ -57,8 +73,22 @@ def build(
     link_flags: Sequence[str] = (),
 ) -> Path:
     """Build the shared library or, given the source of a `program`, that linked with the library's objects."""
+    if program:
+        return _compile_and_link(output, [*sources(), program], link_flags, compiler, flags)
+    return _compile_and_link(output, sources(), [*_shared("libbnnconv.so"), *link_flags], compiler, flags)
+
+
+def build_accelerator(library: Path) -> Path:
+    link_flags = [*_shared(ACCELERATOR), str(library.resolve()), "-Wl,-rpath,$ORIGIN"]
+    return _compile_and_link(library.with_name(ACCELERATOR), [ACCELERATOR_SOURCE], link_flags)
+
+
+def _compile_and_link(
+    output: Path, files: list[str], link_flags: Sequence[str], compiler: Sequence[str] = (), flags: Sequence[str] = ()
+) -> Path:
     compiler = compiler or default_compiler()
     flags = [*FLAGS["COPTS"], "-fPIC", "-I.", *shlex.split(os.environ.get("CXXFLAGS", "")), *flags]
+    flags += _architecture_flags([*compiler, *flags])
     cache = ["ccache"] if shutil.which("ccache") and "ccache" not in compiler[0] else []
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     jobs = max(min(len(os.sched_getaffinity(0)), memory // _BYTES_PER_JOB), 1)
@@ -70,8 +100,8 @@ def build(
             _run([*cache, *compiler, *flags, "-c", source, "-o", target], f"compile {source}")
             return target
 
-        objects = list(pool.map(compile_source, [*sources(), program] if program else sources()))
-        link = [*FLAGS["LINKOPTS"], *([] if program else SHARED_LIBRARY), *shlex.split(os.environ.get("LDFLAGS", ""))]
+        objects = list(pool.map(compile_source, files))
+        link = [*FLAGS["LINKOPTS"], *shlex.split(os.environ.get("LDFLAGS", ""))]
         linked = Path(folder, output.name)
         _run([*compiler, *flags, *objects, *link, *link_flags, "-o", str(linked)], f"link {output.name}")
         return linked.replace(output)  # a process that has the old library loaded keeps it whole
@@ -80,4 +110,4 @@ def build(
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("output", type=Path)
-    build(parser.parse_args().output)
+    build_accelerator(build(parser.parse_args().output))

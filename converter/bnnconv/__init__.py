@@ -13,12 +13,14 @@ __all__ = [
     "Interpreter",
     "convert",
     "library_path",
+    "litert_environment",
     "load_delegate",
 ]
 
 if TYPE_CHECKING:
     from bnnconv.pipeline import convert
     from bnnconv.runtime import Interpreter, library_path, load_delegate
+    from bnnconv.runtime.litert import litert_environment
 else:
     __getattr__ = attribute_finder(__name__)
 

@@ -14,7 +14,12 @@ from typing import Any
 
 # For each module below `bnnconv`, the homes of its names. `Old=New` is a name that has changed.
 _HOMES: dict[str, dict[str, str]] = {
-    "": {"pipeline": "convert", "runtime.interpreter": "Interpreter", "runtime.library": "library_path load_delegate"},
+    "": {
+        "pipeline": "convert",
+        "runtime.interpreter": "Interpreter",
+        "runtime.library": "library_path load_delegate",
+        "runtime.litert": "litert_environment",
+    },
     "inspection": {"inspection.description": "Description Flow Layer PACKED StoredOp describe stored_ops"},
     "passes": {"pipeline": "PIPELINES Pipeline"},
     "runtime": {
