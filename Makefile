@@ -11,6 +11,7 @@ PYTHON ?= $(firstword $(shell for p in python3 python3.13 python3.12 python3.11 
 BIN := .venv/bin
 LIBRARY := converter/bnnconv/libbnnconv.so
 KERNELS := $(shell find kernels -name '*.cc' -o -name '*.h')
+PROGRAMS := $(wildcard examples/*.cc examples/*/*.c tests/*/*.c)
 
 # uv is several times quicker, and builds the kernels while it downloads. Only pip knows a mirror named in pip.conf.
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
@@ -40,7 +41,7 @@ lint-python: .venv/has-torch
 	$(BIN)/mypy
 
 format-cpp:
-	@$(if $(CLANG_FORMAT),$(CLANG_FORMAT) --dry-run --Werror $(KERNELS) examples/*.cc,$(call missing,clang-format-19))
+	@$(if $(CLANG_FORMAT),$(CLANG_FORMAT) --dry-run --Werror $(KERNELS) $(PROGRAMS),$(call missing,clang-format-19))
 
 tidy-cpp:
 	@$(if $(CLANG_TIDY),$(TIDY),$(call missing,clang-tidy-19))
@@ -50,20 +51,24 @@ TIDY = printf '%s\n' $(filter-out %_test.cc %_bench.cc %.h,$(KERNELS)) \
 pytest: .venv/has-torch $(LIBRARY)
 	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
 
-# Runs `bazel test` with the flags $(1), if Bazel and the programs $(2) are installed.
+# Runs the command $(1), if Bazel and the programs $(2) are installed.
 lacking = $(strip $(if $(BAZEL),,Bazel) $(foreach tool,$(1),$(if $(call first,$(tool)),,$(tool))))
-bazel_test = @$(if $(call lacking,$(2)),$(call missing,$(call lacking,$(2))),$(BAZEL) test --config=strict $(1) //...)
+with_bazel = @$(if $(call lacking,$(2)),$(call missing,$(call lacking,$(2))),$(1))
+bazel_test = $(call with_bazel,$(BAZEL) test --config=strict $(1) //...,$(2))
 
 bazel:
 	$(call bazel_test)
 	$(call bazel_test,--config=aarch64,aarch64-linux-gnu-g++ qemu-aarch64)
+	$(call bazel_test,--config=pi4,aarch64-linux-gnu-g++ qemu-aarch64)
+	$(call bazel_test,--config=pi5,aarch64-linux-gnu-g++ qemu-aarch64)
 	$(call bazel_test,--config=armv7,arm-linux-gnueabihf-g++ qemu-arm)
+	$(call with_bazel,cd examples/bazel && $(BAZEL) --batch run --spawn_strategy=local :list_ops)
 
 dist: .venv/has-dev
 	$(BIN)/python tools/build_dist.py
 
 clean:
-	rm -rf .venv build dist converter/*.egg-info $(LIBRARY)
+	rm -rf .venv build dist converter/*.egg-info converter/bnnconv/*.so
 
 .venv/has-pip:
 	$(if $(PYTHON),,$(error Converting needs a Python from 3.10 to 3.13. Install one, or set PYTHON to its path))

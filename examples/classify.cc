@@ -1,10 +1,8 @@
 // Runs a converted model on one raw input, and prints the class with the highest score.
 //
-//   g++ -std=c++17 classify.cc -I TFLITE -I BNNCONV -L TFLITE -L BNNCONV -ltensorflowlite_c -lbnnconv -o classify
 //   ./classify model.tflite input.raw
 //
-// TFLITE holds TensorFlow Lite's C library and headers, and BNNCONV holds libbnnconv.so and bnnconv.h.
-// numpy's `tofile` writes such an input. The model's output must be float32.
+// NumPy's `tofile` writes such an input. The model's output must be float32. docs/deploying.md says how to build this.
 #include <algorithm>
 #include <fstream>
 #include <iostream>

@@ -1,25 +1,14 @@
 """The public header and the example, from C and C++."""
 
+import ctypes
 from pathlib import Path
+
+import pytest
 
 from bnnconv.runtime import instruction_set, library_path
 from bnnconv.spec import ops
 
-LIST_OPS = """
-#include <stdio.h>
-#include "bnnconv.h"
-
-int main(void) {
-  struct TfLiteDelegate* delegate = tflite_plugin_create_delegate(NULL, NULL, 0, NULL);
-  if (!delegate || bnnconv_op_registration("Add") || bnnconv_op_registration(NULL)) return 1;
-  tflite_plugin_destroy_delegate(delegate);
-  puts(bnnconv_isa());
-  for (size_t i = 0; bnnconv_op_registration(bnnconv_op_name(i)); ++i) puts(bnnconv_op_name(i));
-  return 0;
-}
-"""
-
-# No package ships TFLite's C library or its header, so the example is compiled against these declarations.
+# Debian 12 and 13 have no TFLite library or header, so there the example is only compiled, against these.
 C_API = """
 #include <cstddef>
 struct TfLiteModel; struct TfLiteInterpreter; struct TfLiteInterpreterOptions; struct TfLiteTensor;
@@ -48,11 +37,17 @@ STRICT = ["-Wall", "-Wextra", "-Wpedantic", "-Werror"]
 
 
 def test_a_c_program_finds_every_op(run, root, require_tool, tmp_path):
-    (tmp_path / "main.c").write_text(LIST_OPS)
     folder = Path(library_path()).parent
     flags = ["-std=c99", *STRICT, f"-I{root}/kernels/tflite", f"-L{folder}", f"-Wl,-rpath,{folder}"]
-    run(require_tool("cc"), "main.c", *flags, "-lbnnconv", "-o", "main", cwd=tmp_path)
+    run(require_tool("cc"), root / "examples/bazel/list_ops.c", *flags, "-lbnnconv", "-o", "main", cwd=tmp_path)
     assert run(tmp_path / "main").split() == [instruction_set(), *ops.INPUTS, *ops.LCE_OPS]
+
+
+@pytest.mark.parametrize("name", [b"Add", None])
+def test_an_unknown_op_has_no_registration(name):
+    find = ctypes.CDLL(library_path()).bnnconv_op_registration
+    find.restype = ctypes.c_void_p
+    assert find(name) is None
 
 
 def test_the_example_compiles(run, root, require_tool, tmp_path):

@@ -12,8 +12,11 @@ def test_on_this_machine(run, root, case_files):
     check_report(run(sys.executable, RUN_CASES, *files, PYTHONPATH=root / "converter"), files, host_instruction_sets())
 
 
-# Emulation is slow, so each board takes a part of the cases. Every board can run every kernel of its build.
-@pytest.mark.parametrize(("board", "part"), [("pi3", slice(0, 3)), ("pi5", slice(3, 6)), ("pi-32bit", slice(6, 11))])
-def test_on_an_emulated_pi(pi_python, case_files, board, part):
-    files = case_files[part] + FORMAT_1_FILES
+# Emulation is slow, so each board takes a part of the cases. Each core picks inner loops of its own.
+PARTS = {"pi3": slice(0, 3), "pi4": slice(11, 14), "pi5": slice(3, 6), "pi-32bit": slice(6, 11)}
+
+
+@pytest.mark.parametrize("board", PARTS)
+def test_on_an_emulated_pi(pi_python, case_files, board):
+    files = case_files[PARTS[board]] + FORMAT_1_FILES
     check_report(pi_python(board, RUN_CASES, *files), files, {"portable", "neon"})
