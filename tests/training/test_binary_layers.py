@@ -100,7 +100,7 @@ def test_each_kind_of_binary_layer_is_clipped(kind):
 
 def test_what_stays_in_float_is_not_clipped():
     def body(x):
-        x = binary(input_quantizer=tf.sign, name="three_values")(x)
+        x = binary(input_quantizer="ste_tern", name="three_values")(x)
         x = binary(input_quantizer=None, name="scaled")(larq.quantizers.SteSign()(x) * np.arange(1, 9, dtype="f"))
         x = binary(pad_values=0.5, name="odd_padding")(x)
         x = binary(name="binary")(x)
