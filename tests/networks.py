@@ -12,7 +12,7 @@ from bnnconv.graph import read, write
 layers = keras.layers
 SIGNS = {"input_quantizer": "ste_sign", "kernel_quantizer": "ste_sign"}
 ONES = {"padding": "same", "pad_values": 1.0}
-FLOAT_LAYERS = {"CONV_2D", "DEPTHWISE_CONV_2D", "FULLY_CONNECTED", "TRANSPOSE_CONV", "BATCH_MATMUL"}
+FLOAT_LAYERS = {"CONV_2D", "DEPTHWISE_CONV_2D", "FULLY_CONNECTED", "TRANSPOSE_CONV", "BATCH_MATMUL", "BRealConv2d"}
 
 
 def conv(filters, size=3, **options):

@@ -8,7 +8,7 @@ import numpy as np
 from bnnconv.inspection import stored_ops
 from bnnconv.inspection.contents import Contents
 from bnnconv.runtime import Interpreter
-from bnnconv.spec import ops
+from bnnconv.spec import ops, reference
 from bnnconv.spec.bits import Array
 
 Recorder = Callable[[list[int]], Mapping[str, Array]]  # see recording.record
@@ -25,7 +25,11 @@ def check_against_reference(file: Path, record: Recorder) -> str | None:
     for op in ours:
         inputs, actual = [tensors.get(str(index)) for index in op.inputs], tensors[str(op.outputs[0])]
         expected = ops.run(op.kind, inputs, op.options, actual.dtype, quantization[op.outputs[0]])
-        if not np.array_equal(actual, expected):
+        limits = expected, expected
+        if op.kind == ops.REAL_CONV:
+            named = {name: x for name, x in zip(ops.INPUTS[op.kind], inputs, strict=False) if x is not None}
+            limits = reference.real_convolution_limits(named, op.options, actual.dtype)
+        if not reference.lies_between(actual, *limits):
             return f"{op.kind} {op.layer!r} differs from the NumPy reference"
     if not np.array_equal(tensors["output"], tensors["usual output"]):
         return "its output changes when tensors share memory"

@@ -1,7 +1,7 @@
 """`convert`: every stage, in order."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,9 +16,11 @@ from bnnconv.passes.binarize.fuse_clip import fuse_clip
 from bnnconv.passes.binarize.sink_reshapes import sink_reshapes
 from bnnconv.passes.finish.fold_dequantize import fold_dequantize
 from bnnconv.passes.finish.fuse_input import fuse_input
+from bnnconv.passes.finish.fuse_stems import fuse_light_stems, fuse_stems
 from bnnconv.passes.finish.pool_first import pool_first
 from bnnconv.passes.finish.shrink_weights import shrink_weights
 from bnnconv.passes.finish.split_concatenations import split_concatenations
+from bnnconv.passes.finish.turn_sequences import turn_sequences
 from bnnconv.passes.finish.unfold_stems import unfold_stems
 from bnnconv.passes.int8.calibration import Calibration
 from bnnconv.passes.int8.fuse_rounding import fuse_rounding
@@ -63,6 +65,7 @@ class Pipeline(NamedTuple):
     binarize: list[Pass]  # leaves each binary layer as a convolution that gives raw sums
     fuse: list[Pass]  # leaves only packed bits between binary layers
     finish: list[Pass]
+    keep_float: Sequence[Pass] = ()  # before calibration, takes away the layers that int8 would slow down
 
 
 def _pipeline(target: str, format_version: int) -> Pipeline:
@@ -72,10 +75,13 @@ def _pipeline(target: str, format_version: int) -> Pipeline:
             _PACK,
             [fuse_input, export_lce, sink_reshapes, shrink_weights],
         )
+    has_real_ops = format_version >= ops.RECORDS[ops.REAL_CONV].newest_version
+    stems = fuse_stems if has_real_ops else unfold_stems
     return Pipeline(
         [*_SIMPLIFY, binarize_layers, sink_reshapes, fuse_clip],
         [fuse_rounding, *_PACK],
-        [fold_dequantize, pool_first, split_concatenations, fuse_input, shrink_weights, unfold_stems],
+        [fold_dequantize, turn_sequences, stems, pool_first, split_concatenations, fuse_input, shrink_weights],
+        [turn_sequences, fuse_light_stems] if has_real_ops else [],
     )
 
 
@@ -161,6 +167,7 @@ def convert_source(
         if layer.surprising:
             warnings.warn(f"layer {layer.name!r} stays in float: {layer.reason}", ConversionWarning, stacklevel=3)
     if calibration_data is not None:
+        passes.run(graph, pipeline.keep_float if input_type == "float32" else [])
         _calibrate(source.model, calibration_data, input_type, output_type)
     passes.run(graph, pipeline.finish)
     _check_version(source.model, version)

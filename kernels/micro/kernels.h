@@ -30,6 +30,8 @@ struct MapConstants {
   const void* offset;
   const void* low;  // within [-255, 255] for fixed point, and [-128, 127] for rounded float
   const void* high;
+  // If set, the float epilogue may clamp the sums to these, and leave out all four of its own bounds.
+  const int16_t *lowest_sum, *highest_sum;
   int input_shift, fraction_bits;
   float output_min, output_max;  // used only after a shortcut; without one, `low` and `high` hold them
   int8_t plus_one, minus_one;    // unpacked int8
@@ -46,6 +48,13 @@ struct MapRows {
   int rows;
   int first_channel, channels;
 };
+
+// On armv7 a map that meets a subnormal float is run again, so its shortcut must still be there.
+#ifdef __arm__
+inline constexpr bool kMapsWorkInPlace = false;
+#else
+inline constexpr bool kMapsWorkInPlace = true;
+#endif
 
 using Map = void (*)(const MapConstants&, const MapRows&);
 
@@ -100,6 +109,21 @@ struct ShuffleSteps {
 struct ShuffleKernel {
   int block_outputs;  // divides kMaxLanes
   void (*count)(const CountArgs&, const ShuffleSteps&);
+};
+
+inline constexpr int kLanePlaces = 16;
+inline constexpr int kMaxLaneWords = 16;
+
+// A place is one word of the band. Its window's taps are shifted into words from below, `word_taps` to each. An
+// output's bit is set if more bits differ than its limit. Takes kLanePlaces at a time.
+struct PixelLaneArgs {
+  const uint8_t* band;
+  size_t places;
+  const int32_t* tap_offsets;
+  int taps, word_taps, channels;
+  const uint32_t* constants;  // from the last output to the first: its words of weights, and its limit as an int32
+  int outputs;
+  uint32_t* bits;
 };
 
 // ---- Tables of partial sums. ----
@@ -165,14 +189,16 @@ struct Costs {
   float popcount_term;    // one pixel, one block
   float popcount_block;   // starting and finishing that pixel's block
   float shuffle_term;     // one pixel, one block, one step
+  float pixel_lane_word;  // one pixel, one output
   float sliding_pass;     // one pixel
   float plain_pass;       // one pixel
   float channel_build;    // one pass
   int table_tile_pixels;  // how many pixels should share one set of channel tables
 };
 
-// In half_count.h and register_table.h.
+// In half_count.h, real.h and register_table.h.
 struct HalfCountKernel;
+struct RealKernels;
 struct RegisterTableKernel;
 
 // A scheme whose kernel is left empty is not offered.
@@ -180,9 +206,11 @@ struct Isa {
   const char* name;
   Costs costs;
   Maps maps;
+  const RealKernels& (*real)();
   void (*correct)(const Correction<int16_t>&);
   PopcountKernel popcount;
   ShuffleKernel shuffle;
+  void (*pixel_lanes)(const PixelLaneArgs&);
   ChannelTableKernel channel_table;
   const RegisterTableKernel* register_table = nullptr;
   const HalfCountKernel* half_count = nullptr;

@@ -22,6 +22,18 @@ int16_t FixedAffine(int sum, int16_t multiplier, int16_t offset, const micro::Ma
 }
 
 template <class T>
+bool IsPresent(const AffineParams<T>& params) {
+  return !params.multiplier.empty() || !params.offset.empty() || !params.low.empty() || !params.high.empty();
+}
+
+template <class T>
+T At(const void* values, int channel) {
+  return static_cast<const T*>(values)[channel];
+}
+
+}  // namespace
+
+template <class T>
 Status CheckAffine(const AffineParams<T>& params, int channels) {
   BNNCONV_RETURN_IF_ERROR(CheckSize("multiplier", params.multiplier.size, channels));
   BNNCONV_RETURN_IF_ERROR(CheckSize("offset", params.offset.size, channels));
@@ -43,17 +55,7 @@ Status CheckAffine(const AffineParams<T>& params, int channels) {
   return {};
 }
 
-template <class T>
-bool IsPresent(const AffineParams<T>& params) {
-  return !params.multiplier.empty() || !params.offset.empty() || !params.low.empty() || !params.high.empty();
-}
-
-template <class T>
-T At(const void* values, int channel) {
-  return static_cast<const T*>(values)[channel];
-}
-
-}  // namespace
+template Status CheckAffine(const AffineParams<float>&, int);
 
 template <class T, class F>
 const T* ChannelMap::Keep(F value, T spare) {
@@ -130,8 +132,33 @@ Status ChannelMap::InitAffineConstants(const AffineParams<T>& params, bool satur
 Status ChannelMap::InitFloat(const EpilogueParams& params, DataType output_type, bool saturate) {
   BNNCONV_RETURN_IF_ERROR(InitOutputBounds(params, output_type));
   kernel_ = output_type == DataType::kInt8 ? isa_.maps.rounded_sums : isa_.maps.float_sums;
-  if (params.has_shortcut) return InitAffineConstants(params.real, saturate, -kInfinity, kInfinity, FloatAffine);
-  return InitAffineConstants(params.real, saturate, constants_.output_min, constants_.output_max, FloatAffine);
+  const float min = params.has_shortcut ? -kInfinity : constants_.output_min;
+  const float max = params.has_shortcut ? kInfinity : constants_.output_max;
+  BNNCONV_RETURN_IF_ERROR(InitAffineConstants(params.real, saturate, min, max, FloatAffine));
+  if (output_type == DataType::kFloat32 && min == constants_.output_min && max == constants_.output_max)
+    InitSumBounds();
+  return {};
+}
+
+// A bound that some sum gives exactly, as a ReLU's or a clip's does, can be applied to the sums instead.
+void ChannelMap::InitSumBounds() {
+  std::vector<int16_t> bounds[2];
+  for (int c = 0; c < channels_; ++c) {
+    const auto multiplier = At<float>(constants_.multiplier, c), offset = At<float>(constants_.offset, c);
+    const auto value = [&](int sum) { return FloatAffine(sum, multiplier, offset); };
+    for (const int side : {0, 1}) {
+      const float bound = At<float>((multiplier < 0) == side ? constants_.low : constants_.high, c);
+      const float nearest = std::isfinite(bound) && multiplier != 0 ? std::round((bound - offset) / multiplier) : 0;
+      const int extreme = side ? INT16_MAX : INT16_MIN;
+      const bool is_reached =
+          value(extreme) != std::clamp(value(extreme), At<float>(constants_.low, c), At<float>(constants_.high, c));
+      if (is_reached && (!(std::abs(nearest) <= INT16_MAX) || value(static_cast<int>(nearest)) != bound)) return;
+      bounds[side].push_back(static_cast<int16_t>(is_reached ? static_cast<int>(nearest) : extreme));
+    }
+    if (bounds[0][c] > bounds[1][c]) return;
+  }
+  constants_.lowest_sum = Keep<int16_t>([&](int c) { return bounds[0][c]; });
+  constants_.highest_sum = Keep<int16_t>([&](int c) { return bounds[1][c]; });
 }
 
 Status ChannelMap::InitFixed(const EpilogueParams& params, bool saturate) {

@@ -12,6 +12,9 @@
 
 namespace bnnconv {
 
+template <class T>
+Status CheckAffine(const AffineParams<T>& params, int channels);
+
 // Call one Init function, once.
 class ChannelMap {
  public:
@@ -31,6 +34,8 @@ class ChannelMap {
 
   int channels() const { return channels_; }
   int copies() const { return copies_; }
+  // Of an epilogue that gives bits, with the clip folded in. Otherwise null.
+  const int32_t* sum_thresholds() const { return wide_thresholds_.empty() ? nullptr : wide_thresholds_.data(); }
 
   void Run(const micro::MapRows& rows) const { kernel_(constants_, rows); }
 
@@ -42,6 +47,7 @@ class ChannelMap {
   Status InitFloat(const EpilogueParams& params, DataType output_type, bool saturate);
   Status InitFixed(const EpilogueParams& params, bool saturate);
   Status InitOutputBounds(const EpilogueParams& params, DataType output_type);
+  void InitSumBounds();
   Status InitFlip(Span<int32_t> flip);
 
   template <class T, class F>

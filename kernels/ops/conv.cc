@@ -9,31 +9,14 @@
 namespace bnnconv {
 namespace {
 
-Status CheckBytes(const char* what, double bytes) {
-  if (bytes <= kMaxBytes) return {};
-  return Status::Error(what, " would be larger than the limit of ", kMaxBytes, " bytes");
-}
-
-bool IsPadded(const Axis& axis) { return axis.pad_before > 0 || axis.pad_after > 0; }
+constexpr double kCyclesPerValue = 0.4;  // to binarise an input or to finish an output
 
 // Fills in all of a problem that does not depend on the input's shape.
 Status Describe(const ConvParams& params, Problem* problem) {
-  BNNCONV_RETURN_IF_ERROR(CheckRange("channels", params.channels, 1, kMaxChannels));
-  BNNCONV_RETURN_IF_ERROR(CheckRange("the number of outputs", params.outputs, 1, kMaxChannels));
-  BNNCONV_RETURN_IF_ERROR(CheckRange("groups", params.groups, 1, params.channels));
+  BNNCONV_RETURN_IF_ERROR(CheckGroups(params.channels, params.outputs, params.groups));
   BNNCONV_RETURN_IF_ERROR(CheckRange("pad_value", params.pad_value, -1, 1));
-  if (params.channels % params.groups != 0 || params.outputs % params.groups != 0) {
-    return Status::Error("groups is ", params.groups, ", but must divide the ", params.channels, " channels and the ",
-                         params.outputs, " outputs");
-  }
-  problem->y = {params.kernel_height, params.stride_height, params.dilation_height, params.pad_top, params.pad_bottom};
-  problem->x = {params.kernel_width, params.stride_width, params.dilation_width, params.pad_left, params.pad_right};
+  BNNCONV_RETURN_IF_ERROR(params.ToAxes(&problem->y, &problem->x));
   problem->pads_with_set_bits = params.pad_value < 0;
-  BNNCONV_RETURN_IF_ERROR(problem->y.Check("height"));
-  BNNCONV_RETURN_IF_ERROR(problem->x.Check("width"));
-  if (params.same_padding && (IsPadded(problem->y) || IsPadded(problem->x))) {
-    return Status::Error("same_padding cannot be combined with explicit padding");
-  }
 
   const int64_t taps = int64_t{params.kernel_height} * params.kernel_width;
   const int group_channels = params.channels / params.groups;
@@ -55,12 +38,16 @@ class Conv : public Op {
         input_type_(params.input_type),
         same_padding_(params.same_padding),
         filler_(*selection.isa, params.input_type, params.channels, params.pad_value),
+        packed_filler_(*selection.isa, DataType::kBits, params.channels, params.pad_value),
         output_{ChannelMap(*selection.isa, params.outputs), params.output_type} {}
 
   Status Init(const ConvParams& params) {
     BNNCONV_RETURN_IF_ERROR(output_.epilogue.InitEpilogue(params.epilogue, params.output_type, params.saturate));
-    const bool may_pad = same_padding_ ? unshaped_.filter.taps > 1 : IsPadded(unshaped_.y) || IsPadded(unshaped_.x);
-    if (params.pad_value != 0 || !may_pad) return {};
+    const bool may_pad = same_padding_ ? unshaped_.filter.taps > 1 : unshaped_.y.is_padded() || unshaped_.x.is_padded();
+    if (params.pad_value != 0 || !may_pad) {
+      unshaped_.plain_thresholds = output_.epilogue.sum_thresholds();
+      return {};
+    }
     return unshaped_.filter.is_wide() ? InitZeroPadding(output_.wide_padding) : InitZeroPadding(output_.narrow_padding);
   }
 
@@ -70,10 +57,8 @@ class Conv : public Op {
     BNNCONV_RETURN_IF_ERROR(Resize(input, output));
     if (problem_.pixels() == 0) return {};
 
-    Plan plan = {};
-    const Scheme* scheme = Choose(&plan);
+    const auto [scheme, plan] = Choose(selection_, kSchemes, problem_);
     BNNCONV_RETURN_IF_ERROR(CheckBytes("the packed weights", plan.packed_bytes));
-    constexpr double kCyclesPerValue = 0.4;  // to binarise an input or to finish an output
     const double values = problem_.pixels() * (problem_.filter.channels() + problem_.filter.outputs);
     const int useful_threads = UsefulThreads(plan.cycles + kCyclesPerValue * values, threads);
     const Tiling tiling(problem_, plan.limits, useful_threads);
@@ -91,9 +76,19 @@ class Conv : public Op {
     convolver_->Reshape(problem_, layout_, scratch);
     scratch.Place(&band_, static_cast<int64_t>(layout_.bytes()));
     const int workers = is_shared_ ? threads : 1;
-    BNNCONV_RETURN_IF_ERROR(CheckBytes("the scratch memory", static_cast<double>(scratch.bytes()) * workers));
+    // After the workers' own memory comes room for the input's bits, in case the output is written over it.
+    input_pixels_ = CountRows(input);
+    const int channels = problem_.filter.channels(), outputs = problem_.filter.outputs;
+    const bool may_share =
+        CanConvolveInPlace(output_.type, outputs) &&
+        input_pixels_ * RowBytes(input_type_, channels) == CountRows(*output) * RowBytes(output_.type, outputs);
+    const size_t packed_bytes =
+        may_share ? RoundUp(input_pixels_ * RowBytes(DataType::kBits, channels), kScratchAlignment) : 0;
+    BNNCONV_RETURN_IF_ERROR(
+        CheckBytes("the scratch memory", static_cast<double>(scratch.bytes()) * workers + packed_bytes));
     worker_bytes_ = static_cast<size_t>(scratch.bytes());
-    scratch_bytes_ = worker_bytes_ * workers;
+    packed_.offset = worker_bytes_ * workers;
+    scratch_bytes_ = packed_.offset + packed_bytes;
     tiling_ = tiling;
     return {};
   }
@@ -102,10 +97,17 @@ class Conv : public Op {
   const char* scheme_name() const override { return scheme_ ? scheme_->name : ""; }
 
   void Run(const Buffers& buffers, ThreadPool& pool) const override {
+    const bool is_in_place = buffers.input == buffers.output && tiling_.tasks() > 0;
+    if (is_in_place) {
+      ShareRows(pool, input_pixels_, kCyclesPerValue * problem_.filter.channels(),
+                [&](int first, int end) { filler_.Pack(buffers.input, first, end, packed_.In(buffers.scratch)); });
+    }
+    const BandFiller& filler = is_in_place ? packed_filler_ : filler_;
+    const void* input = is_in_place ? packed_.In(buffers.scratch) : buffers.input;
     const auto convolve = [&](int task, int worker) {
       const Tile tile = tiling_[task];
       void* scratch = static_cast<uint8_t*>(buffers.scratch) + worker * worker_bytes_;
-      filler_.Fill(problem_, layout_, tile, buffers.input, band_.In(scratch));
+      filler.Fill(problem_, layout_, tile, input, band_.In(scratch));
       convolver_->Convolve(tile, band_.In(scratch), scratch, TileWriter(output_, problem_, tile, buffers));
     };
     if (is_shared_) return pool.ParallelFor(tiling_.tasks(), convolve);
@@ -126,7 +128,7 @@ class Conv : public Op {
     BNNCONV_RETURN_IF_ERROR(CheckShape("input", input, input_type_, problem_.filter.channels()));
     *output = input;
     output->back() = StoredChannels(output_.type, problem_.filter.outputs);
-    if (problem_.filter.taps == 1 && y.stride == 1 && x.stride == 1 && !IsPadded(y) && !IsPadded(x)) {
+    if (problem_.filter.taps == 1 && y.stride == 1 && x.stride == 1 && !y.is_padded() && !x.is_padded()) {
       // Pixels are independent, so all of them make one long row.
       problem_.batch = 1;
       x.input = x.output = CountRows(input);
@@ -141,26 +143,11 @@ class Conv : public Op {
     return CheckShape("output", *output, output_.type, problem_.filter.outputs);
   }
 
-  const Scheme* Choose(Plan* best) const {
-    const Scheme* chosen = nullptr;
-    for (const Scheme* scheme : kSchemes) {
-      if (!scheme->is_offered(*selection_.isa)) continue;
-      const std::optional<Plan> plan = scheme->plan(*selection_.isa, problem_);
-      if (!plan) continue;
-      if (!chosen || plan->cycles < best->cycles || scheme == selection_.preferred) {
-        chosen = scheme;
-        *best = *plan;
-      }
-      if (scheme == selection_.preferred) break;
-    }
-    return chosen;
-  }
-
   Selection selection_;
   Problem unshaped_, problem_;
   DataType input_type_;
   bool same_padding_;
-  BandFiller filler_;
+  BandFiller filler_, packed_filler_;
   OutputStage output_;
 
   const Scheme* scheme_ = nullptr;
@@ -168,11 +155,18 @@ class Conv : public Op {
   Tiling tiling_;
   BandLayout layout_;
   ScratchArray<uint8_t> band_;
+  ScratchArray<uint32_t> packed_;
+  int input_pixels_ = 0;
   size_t worker_bytes_ = 0, scratch_bytes_ = 0;
   bool is_shared_ = false;
 };
 
 }  // namespace
+
+// Only floats gain. A map reads its shortcut in whole blocks, which must not reach into another thread's output.
+bool CanConvolveInPlace(DataType output_type, int outputs) {
+  return micro::kMapsWorkInPlace && output_type == DataType::kFloat32 && outputs % 32 == 0;
+}
 
 Status CreateConv(const ConvParams& params, std::unique_ptr<Op>* op) {
   Problem problem;

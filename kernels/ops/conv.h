@@ -7,20 +7,16 @@
 
 #include "kernels/ops/epilogue.h"
 #include "kernels/ops/op.h"
+#include "kernels/ops/shapes.h"
 
 namespace bnnconv {
 
-struct ConvParams {
+struct ConvParams : Window {
   DataType input_type = DataType::kBits;
   DataType output_type = DataType::kBits;
   int channels = 0;
   int outputs = 0;
   int groups = 1;
-  int kernel_height = 1, kernel_width = 1;
-  int stride_height = 1, stride_width = 1;
-  int dilation_height = 1, dilation_width = 1;
-  int pad_top = 0, pad_bottom = 0, pad_left = 0, pad_right = 0;
-  bool same_padding = false;
   int pad_value = 0;
   bool saturate = false;  // BConv2dInt8Sat
   Span<int32_t> filter;
@@ -28,6 +24,9 @@ struct ConvParams {
   bool word_aligned_taps = false;
   EpilogueParams epilogue;
 };
+
+// Whether the output may be the very memory of the input or of the shortcut, where their sizes are equal.
+bool CanConvolveInPlace(DataType output_type, int outputs);
 
 Status CreateConv(const ConvParams& params, std::unique_ptr<Op>* op);
 

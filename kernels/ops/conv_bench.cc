@@ -11,7 +11,7 @@
 #include "kernels/ops/conv.h"
 #include "kernels/ops/elementwise.h"
 #include "kernels/ops/memory.h"
-#include "kernels/ops/ops_testing.h"
+#include "kernels/ops/real_conv_testing.h"
 #include "kernels/ops/shapes.h"
 
 namespace bnnconv::testing {
@@ -32,15 +32,18 @@ class Chain {
 
     const auto flow = static_cast<DataType>(Get("flow"));
     const bool has_ends = Get("ends") != 0, quantizes = has_ends && flow == DataType::kInt8;
-    type_ = has_ends ? DataType::kFloat32 : flow;
+    type_ = Get("real") ? static_cast<DataType>(Get("real")) : has_ends ? DataType::kFloat32 : flow;
     shape_ = {Get("batch"), Get("height", Get("size")), Get("size"), StoredChannels(type_, channels)};
     tensors_.emplace_back(CountRows(shape_) * RowBytes(type_, channels));
-    const std::vector<uint8_t> input = Tensor::OfRandom(type_, CountRows(shape_), channels, random_).Stored(false);
+    Tensor values = Tensor::OfRandom(type_, CountRows(shape_), channels, random_);
+    for (float& value : values.values) value = std::isnormal(value) ? value : 0;  // subnormal floats are slow
+    const std::vector<uint8_t> input = values.Stored(false);
     std::copy(input.begin(), input.end(), tensors_.back().data());
 
     const auto start = std::chrono::steady_clock::now();
     if (quantizes) AddEnd(CreateQuantize, channels, DataType::kInt8);
-    for (int layer = 1; layer <= Get("layers"); ++layer) {
+    if (Get("real")) AddRealConv(channels, outputs, flow);
+    for (int layer = 1; !Get("real") && layer <= Get("layers"); ++layer) {
       const bool is_end = has_ends && !quantizes && layer == Get("layers");
       AddConv(layer == 1 ? channels : outputs, outputs, is_end ? DataType::kFloat32 : flow);
     }
@@ -89,6 +92,33 @@ class Chain {
     Connect(type, channels, false);
   }
 
+  Window WindowOf(int kernel, int stride, int dilation) const {
+    Window window;
+    window.kernel_width = kernel;
+    window.kernel_height = Get("height") == 1 ? 1 : kernel;
+    window.stride_height = window.stride_width = stride;
+    window.dilation_height = window.dilation_width = dilation;
+    window.same_padding = Get("same") != 0;
+    return window;
+  }
+
+  void AddRealConv(int channels, int outputs, DataType type) {
+    RealConvParams p;
+    p.input_type = type_;
+    p.output_type = type;
+    p.channels = channels;
+    p.outputs = outputs;
+    p.groups = Get("groups");
+    p.window = WindowOf(Get("kernel"), Get("stride"), Get("dilation"));
+    p.pool = WindowOf(Get("pool"), Get("pool_stride", Get("pool")), 1);
+    real_layer_ = std::make_unique<RealLayer>(p, type_ == DataType::kInt8, random_);
+    RequireOk(CreateRealConv(real_layer_->params, &ops_.emplace_back()));
+    Connect(type, outputs, false);
+    scheme_name_ = ops_.back()->scheme_name();
+    products_ += 1.0 * CountRows(shape_) * p.pool.stride_width * (Get("height") == 1 ? 1 : p.pool.stride_height) *
+                 real_layer_->floats.size();
+  }
+
   void AddConv(int channels, int outputs, DataType type) {
     ConvParams p;
     p.input_type = type_;
@@ -96,11 +126,8 @@ class Chain {
     p.channels = channels;
     p.outputs = outputs;
     p.groups = Get("groups");
-    p.kernel_width = Get("kernel");
-    p.kernel_height = Get("height") == 1 ? 1 : p.kernel_width;
-    p.stride_height = p.stride_width = Get("stride");
-    p.dilation_height = p.dilation_width = Get("dilation");
-    p.same_padding = p.saturate = true;
+    static_cast<Window&>(p) = WindowOf(Get("kernel"), Get("stride"), Get("dilation"));
+    p.saturate = true;
     p.pad_value = Get("pad");
     const int depth = p.kernel_height * p.kernel_width * channels / p.groups;
     p.filter =
@@ -132,16 +159,18 @@ class Chain {
 
   // A height of 0 is the same as `size`, and one of 1 makes the kernel 1-D too. Outputs of 0 are as many as the
   // channels. The flow between layers is 0 for bits, or with a shortcut 1 for int8 and 2 for float. With ends of 1 the
-  // chain starts and ends in float.
+  // chain starts and ends in float. With real of 1 or 2 it is one real-valued layer from int8 or float, with its pool.
   std::map<std::string, int> settings_ = {
-      {"size", 28},  {"height", 0}, {"channels", 128}, {"outputs", 0}, {"kernel", 3}, {"stride", 1}, {"dilation", 1},
-      {"groups", 1}, {"pad", 1},    {"batch", 1},      {"layers", 1},  {"flow", 0},   {"ends", 0}};
+      {"size", 28},    {"height", 0}, {"channels", 128}, {"outputs", 0}, {"kernel", 3},     {"stride", 1},
+      {"dilation", 1}, {"groups", 1}, {"pad", 1},        {"batch", 1},   {"layers", 1},     {"flow", 0},
+      {"ends", 0},     {"same", 1},   {"real", 0},       {"pool", 1},    {"pool_stride", 0}};
   Random random_{0};
   ThreadPool pool_;
   std::vector<float> reals_;
   std::vector<int16_t> shorts_;
   std::vector<int32_t> thresholds_;
   std::vector<std::vector<int32_t>> filters_;
+  std::unique_ptr<RealLayer> real_layer_;
   std::vector<std::unique_ptr<Op>> ops_;
   std::vector<Step> steps_;
   std::vector<AlignedBytes> tensors_;

@@ -1,8 +1,6 @@
 // Compares every kernel that this CPU runs with a naive convolution. An argument sets the number of random cases.
 #include "kernels/ops/conv.h"
 
-#include <map>
-
 #include "kernels/ops/ops_testing.h"
 
 namespace bnnconv::testing {
@@ -14,16 +12,6 @@ struct Layer {
 };
 
 enum class Values { kRandom, kAllAgree, kAllDiffer };
-
-struct NaiveAxis {
-  NaiveAxis(int size, int kernel, int stride, int dilation, int pad_before, int pad_after, bool same)
-      : before(pad_before) {
-    const int span = (kernel - 1) * dilation + 1;
-    outputs = same ? (size + stride - 1) / stride : (size + pad_before + pad_after - span) / stride + 1;
-    if (same) before = std::max(0, (outputs - 1) * stride + span - size) / 2;
-  }
-  int before, outputs;
-};
 
 // `weights` and `signs` are +1 and -1.
 std::vector<float> NaiveSums(const Layer& layer, const std::vector<int8_t>& weights, const std::vector<int8_t>& signs,
@@ -60,8 +48,6 @@ std::vector<float> NaiveSums(const Layer& layer, const std::vector<int8_t>& weig
   return sums;
 }
 
-std::map<std::string, int> cases_run;  // by "isa kernel"
-
 void CheckLayer(Layer layer, Values values, Random& random) {
   ConvParams& p = layer.params;
   const int group_channels = p.channels / p.groups, depth = p.kernel_height * p.kernel_width * group_channels;
@@ -96,7 +82,8 @@ void CheckLayer(Layer layer, Values values, Random& random) {
 
   const std::string name = context;
   for (const KernelName& kernel : AvailableKernels()) {
-    const std::string label = std::string(kernel.isa) + " " + kernel.scheme;
+    if (kernel.is_real) continue;
+    const std::string label = Label(kernel);
     context = std::string(name).append(", ").append(label);
     Force(kernel);
     std::unique_ptr<Op> op;
@@ -106,6 +93,7 @@ void CheckLayer(Layer layer, Values values, Random& random) {
     RequireOk(op->Reshape({2, layer.height + 3, layer.width + 5, c.input.last_axis()}, 2, &other));
     if (std::strcmp(op->scheme_name(), kernel.scheme) != 0) continue;
     RequireResult(*op, c, random);
+    if (CanConvolveInPlace(p.output_type, p.outputs)) RequireResult(*op, c, random, /*in_place=*/true);
     ++cases_run[label];
   }
 }
@@ -157,6 +145,20 @@ void TestRandomLayers(int cases) {
     context = "seed " + std::to_string(seed);
     Random random(seed);
     CheckLayer(RandomLayer(random), Values::kRandom, random);
+  }
+}
+
+// Random layers are seldom this narrow, and seldom keep their input's size.
+void TestCommonLayers() {
+  for (int seed = 0; seed < 120; ++seed) {
+    context = "common layer " + std::to_string(seed);
+    Random random(seed);
+    const bool is_narrow = seed % 2 == 0;
+    Layer layer = is_narrow ? Square(random.Between(1, 50), random.Pick({1, 3, 4, 8, 11, 32}),
+                                     random.Pick({1, 4, 6, 32}), random.Pick({1, 2, 3, 5}))
+                            : Square(random.Between(1, 9), 32, 32, 3);
+    layer.params.pad_value = random.Between(-1, 1);
+    CheckLayer(layer, Values::kRandom, random);
   }
 }
 
@@ -257,7 +259,7 @@ int main(int argc, char** argv) {
   TestErrors();
   TestShapes();
   TestRandomLayers(argc > 1 ? std::stoi(argv[1]) : 200);
+  TestCommonLayers();
   TestLargeLayers();
-  Require(cases_run.size() == bnnconv::AvailableKernels().size(), "a kernel never ran");
-  for (const auto& [label, cases] : cases_run) std::printf("%s: %d cases\n", label.c_str(), cases);
+  RequireEveryKernelRan(/*is_real=*/false);
 }

@@ -1,9 +1,11 @@
 #include "kernels/ops/dispatch.h"
 
+#include <algorithm>
 #include <cstdlib>
 #include <string>
 
 #include "kernels/ops/conv/scheme.h"
+#include "kernels/ops/real/scheme.h"
 #include "kernels/ops/selection.h"
 
 namespace bnnconv {
@@ -18,11 +20,11 @@ std::vector<const micro::Isa*> AvailableIsas() {
   return isas;
 }
 
-std::vector<const Scheme*> SchemesOf(const micro::Isa& isa) {
-  std::vector<const Scheme*> schemes;
-  for (const Scheme* scheme : kSchemes) {
-    if (scheme->is_offered(isa)) schemes.push_back(scheme);
-  }
+std::vector<const NamedScheme*> SchemesOf(const micro::Isa& isa) {
+  std::vector<const NamedScheme*> schemes(std::begin(kSchemes), std::end(kSchemes));
+  schemes.insert(schemes.end(), std::begin(kRealSchemes), std::end(kRealSchemes));
+  const auto is_missing = [&](const NamedScheme* scheme) { return !scheme->is_offered(isa); };
+  schemes.erase(std::remove_if(schemes.begin(), schemes.end(), is_missing), schemes.end());
   return schemes;
 }
 
@@ -61,7 +63,10 @@ Status ActiveIsa(const char** name) {
 std::vector<KernelName> AvailableKernels() {
   std::vector<KernelName> names;
   for (const micro::Isa* isa : AvailableIsas()) {
-    for (const Scheme* scheme : SchemesOf(*isa)) names.push_back({isa->name, scheme->name});
+    for (const NamedScheme* scheme : SchemesOf(*isa)) {
+      const bool is_real = std::count(std::begin(kRealSchemes), std::end(kRealSchemes), scheme) > 0;
+      names.push_back({isa->name, scheme->name, is_real});
+    }
   }
   return names;
 }

@@ -17,6 +17,7 @@ Status ActiveIsa(const char** name);
 struct KernelName {
   const char* isa;
   const char* scheme;
+  bool is_real = false;  // for BRealConv2d, and not for the binary convolutions
 };
 
 // Every pair of values for the two variables that this CPU can run. The strings are static.

@@ -54,21 +54,37 @@ class MaxPool : public Op {
 
  private:
   void PoolRow(const uint32_t* input, int rows, uint32_t* output) const {
-    const Axis x = x_;
-    const size_t words = flip_.size(), input_row = x.input * words;
-    const uint32_t last_mask = LastWordMask(channels_);
-    for (int column = 0; column < x.output; ++column, output += words) {
-      const auto left = static_cast<size_t>(std::max<int64_t>(x.Start(column), 0));
-      const auto right = static_cast<size_t>(std::min<int64_t>(x.Start(column) + x.kernel, x.input));
-      for (size_t word = 0; word < words; ++word) {
-        const uint32_t flip = flip_[word];
+    const size_t words = flip_.size();
+    for (int column = 0; column < x_.output;) {
+      const Inside taps(x_.Start(column), 1, x_.kernel, x_.input);
+      const int columns = taps.end - taps.first;
+      // Windows that are whole are all alike, and the usual ones are unrolled.
+      const int count =
+          columns < x_.kernel ? 1 : static_cast<int>(x_.input - x_.kernel - x_.Start(column)) / x_.stride + 1;
+      const auto pool = rows == 2 && columns == 2   ? &MaxPool::PoolWindows<2, 2>
+                        : rows == 3 && columns == 3 ? &MaxPool::PoolWindows<3, 3>
+                        : rows == 1                 ? &MaxPool::PoolWindows<1, 0>
+                                                    : &MaxPool::PoolWindows<0, 0>;
+      (this->*pool)(input + (x_.Start(column) + taps.first) * words, rows, columns, count, output + column * words);
+      column += count;
+    }
+  }
+
+  // A size of 0 is the argument's.
+  template <int kRows, int kColumns>
+  void PoolWindows(const uint32_t* input, int rows, int columns, int count, uint32_t* output) const {
+    const size_t words = flip_.size(), input_row = x_.input * words, step = x_.stride * words;
+    for (size_t word = 0; word < words; ++word) {
+      const uint32_t flip = flip_[word], used = word + 1 < words ? ~0U : LastWordMask(channels_);
+      for (int i = 0; i < count; ++i) {
+        const uint32_t* window = input + i * step + word;
         uint32_t all = ~0U;
-        for (size_t at = left * words + word; at < right * words; at += words) {
-          for (int row = 0; row < rows; ++row) all &= input[row * input_row + at] ^ flip;
+        for (int row = 0; row < (kRows ? kRows : rows); ++row) {
+          for (int column = 0; column < (kColumns ? kColumns : columns); ++column)
+            all &= window[row * input_row + column * words] ^ flip;
         }
-        output[word] = all ^ flip;
+        output[i * words + word] = (all ^ flip) & used;
       }
-      output[words - 1] &= last_mask;
     }
   }
 

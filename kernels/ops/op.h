@@ -39,7 +39,8 @@ struct Span {
   const T& operator[](size_t i) const { return data[i]; }
 };
 
-// Tensors are aligned for their type, need no spare bytes after them, and the output overlaps no other.
+// Tensors are aligned for their type, need no spare bytes after them, and the output overlaps no other
+// unless the op says that it may.
 struct Buffers {
   const void* input = nullptr;
   const void* shortcut = nullptr;  // of the output's type and shape, which the caller checks

@@ -12,6 +12,7 @@
 #include <cstring>
 #include <initializer_list>
 #include <limits>
+#include <map>
 #include <memory>
 #include <random>
 #include <string>
@@ -42,6 +43,18 @@ inline void RequireError(const Status& status, const char* text) {
 inline void Force(const KernelName& name) {
   setenv("BNNCONV_ISA", name.isa, 1);
   setenv("BNNCONV_KERNEL", name.scheme, 1);
+}
+
+inline std::string Label(const KernelName& name) { return std::string(name.isa) + " " + name.scheme; }
+
+inline std::map<std::string, int> cases_run;  // by label
+
+inline void RequireEveryKernelRan(bool is_real) {
+  for (const KernelName& name : AvailableKernels()) {
+    if (name.is_real != is_real) continue;
+    Require(cases_run[Label(name)] > 0, Label(name), " never ran");
+    std::printf("%s: %d cases\n", Label(name).c_str(), cases_run[Label(name)]);
+  }
 }
 
 template <class T>
@@ -132,6 +145,16 @@ class Guarded {
   size_t size_;
 };
 
+struct NaiveAxis {
+  NaiveAxis(int size, int kernel, int stride, int dilation, int pad_before, int pad_after, bool same)
+      : before(pad_before) {
+    const int span = (kernel - 1) * dilation + 1;
+    outputs = same ? (size + stride - 1) / stride : (size + pad_before + pad_after - span) / stride + 1;
+    if (same) before = std::max(0, (outputs - 1) * stride + span - size) / 2;
+  }
+  int before, outputs;
+};
+
 // Shapes leave out the last axis, which the tensors know.
 struct Case {
   Shape input_shape, output_shape;
@@ -139,7 +162,8 @@ struct Case {
   Tensor shortcut = {DataType::kInt8, 1, {}};
 };
 
-inline void RequireResult(Op& op, const Case& c, Random& random) {
+// With `in_place`, the output is the memory of the input if their sizes agree, and otherwise of the shortcut.
+inline void RequireResult(Op& op, const Case& c, Random& random, bool in_place = false) {
   static ThreadPool pools[] = {ThreadPool(1), ThreadPool(2), ThreadPool(3), ThreadPool(4)};
   ThreadPool& pool = pools[random.Between(0, 3)];
   Shape input_shape = c.input_shape, expected_shape = c.output_shape, output_shape;
@@ -151,7 +175,9 @@ inline void RequireResult(Op& op, const Case& c, Random& random) {
   const bool at_end = !random.OneIn(4);
   const std::vector<uint8_t> expected = c.expected.Stored(false);
   const Guarded input(c.input.Stored(true), at_end), shortcut(c.shortcut.Stored(false), at_end);
-  const Guarded output(std::vector<uint8_t>(expected.size(), 0xA5), at_end);
+  const Guarded apart(std::vector<uint8_t>(expected.size(), 0xA5), at_end);
+  const bool fits_input = in_place && c.input.Stored(true).size() == expected.size();
+  const Guarded& output = fits_input ? input : in_place && !c.shortcut.values.empty() ? shortcut : apart;
   const Guarded scratch(std::vector<uint8_t>(op.scratch_bytes(), 0xD7), at_end);
   op.Run({input.data(), c.shortcut.values.empty() ? nullptr : shortcut.data(), output.data(), scratch.data()}, pool);
 

@@ -15,6 +15,20 @@ Status CheckSize(const char* name, size_t size, int64_t expected) {
   return Status::Error(name, " has ", size, " values, but must have ", expected);
 }
 
+Status CheckBytes(const char* what, double bytes) {
+  if (bytes <= kMaxBytes) return {};
+  return Status::Error(what, " would be larger than the limit of ", kMaxBytes, " bytes");
+}
+
+Status CheckGroups(int channels, int outputs, int groups) {
+  BNNCONV_RETURN_IF_ERROR(CheckRange("channels", channels, 1, kMaxChannels));
+  BNNCONV_RETURN_IF_ERROR(CheckRange("the number of outputs", outputs, 1, kMaxChannels));
+  BNNCONV_RETURN_IF_ERROR(CheckRange("groups", groups, 1, channels));
+  if (channels % groups == 0 && outputs % groups == 0) return {};
+  return Status::Error("groups is ", groups, ", but must divide the ", channels, " channels and the ", outputs,
+                       " outputs");
+}
+
 Status CheckShape(const char* name, const Shape& shape, DataType type, int channels) {
   if (shape.empty() || shape.size() > kMaxRank) {
     return Status::Error("the ", name, " has rank ", shape.size(), ", but must have rank 1 to ", kMaxRank);
@@ -64,6 +78,15 @@ Status Axis::Resize(const char* name, int size, bool same_padding) {
   if (positions > kMaxBytes) return Status::Error("the output is larger than the limit of ", kMaxBytes, " bytes");
   output = static_cast<int>(positions);
   return {};
+}
+
+Status Window::ToAxes(Axis* y, Axis* x) const {
+  *y = {kernel_height, stride_height, dilation_height, pad_top, pad_bottom};
+  *x = {kernel_width, stride_width, dilation_width, pad_left, pad_right};
+  BNNCONV_RETURN_IF_ERROR(y->Check("height"));
+  BNNCONV_RETURN_IF_ERROR(x->Check("width"));
+  if (!same_padding || !(y->is_padded() || x->is_padded())) return {};
+  return Status::Error("same_padding cannot be combined with explicit padding");
 }
 
 Inside::Inside(int64_t start, int step, int count, int size) {

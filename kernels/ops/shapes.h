@@ -21,6 +21,8 @@ constexpr size_t RowBytes(DataType type, int channels) {
 
 Status CheckRange(const char* name, int64_t value, int64_t min, int64_t max);
 Status CheckSize(const char* name, size_t size, int64_t expected);
+Status CheckBytes(const char* what, double bytes);
+Status CheckGroups(int channels, int outputs, int groups);
 
 // Checks the rank, the last axis and the size of the tensor called `name`.
 Status CheckShape(const char* name, const Shape& shape, DataType type, int channels);
@@ -35,6 +37,7 @@ struct Axis {
   int input = 1, output = 1;
 
   int64_t span() const { return int64_t{kernel - 1} * dilation + 1; }
+  bool is_padded() const { return pad_before > 0 || pad_after > 0; }
 
   // The input coordinate of an output's first tap.
   int64_t Start(int position) const { return int64_t{position} * stride - pad_before; }
@@ -44,6 +47,18 @@ struct Axis {
 
   // Sets the sizes, and the padding too if it is to be TensorFlow's SAME.
   Status Resize(const char* name, int size, bool same_padding);
+};
+
+// The options that say how a window moves over an image.
+struct Window {
+  int kernel_height = 1, kernel_width = 1;
+  int stride_height = 1, stride_width = 1;
+  int dilation_height = 1, dilation_width = 1;
+  int pad_top = 0, pad_bottom = 0, pad_left = 0, pad_right = 0;
+  bool same_padding = false;
+
+  // Checks them too.
+  Status ToAxes(Axis* y, Axis* x) const;
 };
 
 // Of the points start, start + step, ... in a line of `count`, those within [0, size) are [first, end).

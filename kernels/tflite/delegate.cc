@@ -4,13 +4,14 @@
 // and the builtins alike, and whose profiler and debugging tools see each layer.
 #include <algorithm>
 #include <chrono>
-#include <utility>
+#include <tuple>
 #include <vector>
 
 #include "kernels/ops/dispatch.h"
 #include "kernels/tflite/abi.h"
 #include "kernels/tflite/bnnconv.h"
 #include "kernels/tflite/graph_check.h"
+#include "kernels/tflite/in_place.h"
 #include "kernels/tflite/kernel.h"
 #include "kernels/tflite/layers.h"
 
@@ -72,10 +73,12 @@ TfLiteStatus Invoke(TfLiteContext* context, TfLiteNode* node) {
 TfLiteStatus ClaimNodes(TfLiteContext* context, TfLiteDelegate* delegate) {
   TfLiteIntArray* plan = nullptr;
   if (context->GetExecutionPlan(context, &plan) != kTfLiteOk) return kTfLiteError;
-  std::vector<std::pair<int, const LayerKind*>> ours;
+  std::vector<std::tuple<int, const LayerKind*, uint64_t>> ours;
+  const InPlace in_place(context, *plan);
   for (const int index : *plan) {
     TfLiteNode* node = nullptr;
-    if (const LayerKind* kind = KindOf(context, index, &node)) ours.emplace_back(index, kind);
+    if (const LayerKind* kind = KindOf(context, index, &node))
+      ours.emplace_back(index, kind, in_place.Offer(*kind, *node));
   }
   const Status graph = ours.size() <= kMaxNodes
                            ? CheckGraph(context, *plan)
@@ -84,9 +87,9 @@ TfLiteStatus ClaimNodes(TfLiteContext* context, TfLiteDelegate* delegate) {
     context->ReportError(context, "bnnconv: %s. ", graph.message().c_str());
     return kTfLiteError;
   }
-  for (const auto& [index, kind] : ours) {
+  for (const auto& [index, kind, offer] : ours) {
     const TfLiteRegistration registration{Init,       Free, Prepare, Invoke,  nullptr, kTfLiteBuiltinDelegate,
-                                          kind->name, 1,    nullptr, nullptr, 0};
+                                          kind->name, 1,    nullptr, nullptr, offer};
     const TfLiteIntArray one_node[] = {{1}, {index}};
     const TfLiteStatus status =
         context->ReplaceNodeSubsetsWithDelegateKernels(context, registration, one_node, delegate);

@@ -1,9 +1,12 @@
 // Reads bnnconv's own ops. Types are checked here; the ops check values and sizes.
 #include "kernels/tflite/layers.h"
 
+#include <string>
+
 #include "kernels/ops/conv.h"
 #include "kernels/ops/elementwise.h"
 #include "kernels/ops/max_pool.h"
+#include "kernels/ops/real_conv.h"
 #include "kernels/ops/reshape.h"
 #include "kernels/ops/unfold.h"
 
@@ -34,14 +37,26 @@ EpilogueParams ReadEpilogue(NodeReader& node, size_t first, bool is_fixed_point,
   return epilogue;
 }
 
+// The names of the options begin with `prefix`.
 template <class Params>
-void ReadWindow(NodeReader& node, Params* params) {
-  params->channels = node.Int("channels");
-  params->kernel_height = node.Int("kernel_height", 1);
-  params->kernel_width = node.Int("kernel_width", 1);
-  params->stride_height = node.Int("stride_height", 1);
-  params->stride_width = node.Int("stride_width", 1);
-  params->same_padding = node.Flag("same_padding");
+void ReadWindow(NodeReader& node, Params* params, const std::string& prefix = "") {
+  params->kernel_height = node.Int((prefix + "kernel_height").c_str(), 1);
+  params->kernel_width = node.Int((prefix + "kernel_width").c_str(), 1);
+  params->stride_height = node.Int((prefix + "stride_height").c_str(), 1);
+  params->stride_width = node.Int((prefix + "stride_width").c_str(), 1);
+  params->same_padding = node.Flag((prefix + "same_padding").c_str());
+}
+
+void ReadPadding(NodeReader& node, Window* window, const std::string& prefix = "") {
+  window->pad_top = node.Int((prefix + "pad_top").c_str(), 0);
+  window->pad_bottom = node.Int((prefix + "pad_bottom").c_str(), 0);
+  window->pad_left = node.Int((prefix + "pad_left").c_str(), 0);
+  window->pad_right = node.Int((prefix + "pad_right").c_str(), 0);
+}
+
+void ReadDilation(NodeReader& node, Window* window) {
+  window->dilation_height = node.Int("dilation_height", 1);
+  window->dilation_width = node.Int("dilation_width", 1);
 }
 
 Status ReadConvolution(NodeReader& node, bool saturate, Layer* layer) {
@@ -50,13 +65,10 @@ Status ReadConvolution(NodeReader& node, bool saturate, Layer* layer) {
   params.input_type = DataTypeOf(node.Input({kTfLiteInt32, kTfLiteInt8, kTfLiteFloat32}));
   params.output_type = DataTypeOf(node.Output({kTfLiteInt32, kTfLiteInt8, kTfLiteFloat32}));
   ReadWindow(node, &params);
-  params.dilation_height = node.Int("dilation_height", 1);
-  params.dilation_width = node.Int("dilation_width", 1);
+  ReadDilation(node, &params);
+  ReadPadding(node, &params);
+  params.channels = node.Int("channels");
   params.groups = node.Int("groups", 1);
-  params.pad_top = node.Int("pad_top", 0);
-  params.pad_bottom = node.Int("pad_bottom", 0);
-  params.pad_left = node.Int("pad_left", 0);
-  params.pad_right = node.Int("pad_right", 0);
   params.pad_value = node.Int("pad_value", 0);
   params.filter = node.Constant<int32_t>(1, "filter", 2);
   params.epilogue = ReadEpilogue(node, 3, node.Is(3, kTfLiteInt16), layer);
@@ -81,6 +93,31 @@ Status ReadConv(NodeReader& node, Layer* layer) { return ReadConvolution(node, f
 
 Status ReadSaturatingConv(NodeReader& node, Layer* layer) { return ReadConvolution(node, true, layer); }
 
+Status ReadRealConv(NodeReader& node, Layer* layer) {
+  RealConvParams params;
+  params.input_type = DataTypeOf(node.Input({kTfLiteInt8, kTfLiteFloat32}));
+  params.output_type = DataTypeOf(node.Output({kTfLiteInt32, kTfLiteInt8, kTfLiteFloat32}));
+  ReadWindow(node, &params.window);
+  ReadDilation(node, &params.window);
+  ReadPadding(node, &params.window);
+  ReadWindow(node, &params.pool, "pool_");
+  ReadPadding(node, &params.pool, "pool_");
+  params.channels = node.Int("channels");
+  params.groups = node.Int("groups", 1);
+  params.pad_value = node.Float("pad_value", 0);
+  if (node.Is(1, kTfLiteInt8)) {
+    params.int8_filter = node.Constant<int8_t>(1, "filter", 2);
+  } else {
+    params.float_filter = node.Constant<float>(1, "filter", 2);
+  }
+  params.affine = ReadAffine<float>(node, 2);
+  params.thresholds = node.OptionalConstant<float>(6, "thresholds");
+  params.flip = node.OptionalConstant<int32_t>(7, "flip");
+  BNNCONV_RETURN_IF_ERROR(node.status());
+  params.outputs = ShapeOf(*node.Find(1))[0];
+  return CreateRealConv(params, &layer->op);
+}
+
 Status ReadThreshold(NodeReader& node, Layer* layer) {
   ThresholdParams params;
   if (node.Input({kTfLiteInt8, kTfLiteFloat32}).type == kTfLiteInt8) {
@@ -98,6 +135,7 @@ Status ReadMaxPool(NodeReader& node, Layer* layer) {
   node.Input({kTfLiteInt32});
   node.Output({kTfLiteInt32});
   MaxPoolParams params;
+  params.channels = node.Int("channels");
   ReadWindow(node, &params);
   params.minimum = node.OptionalConstant<int32_t>(1, "minimum");
   BNNCONV_RETURN_IF_ERROR(node.status());

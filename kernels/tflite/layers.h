@@ -32,6 +32,7 @@ Status ReadUnpack(NodeReader& node, Layer* layer);
 Status ReadQuantize(NodeReader& node, Layer* layer);
 Status ReadDequantize(NodeReader& node, Layer* layer);
 Status ReadRescale(NodeReader& node, Layer* layer);
+Status ReadRealConv(NodeReader& node, Layer* layer);
 
 // Larq Compute Engine's ops, each a special case of one of ours.
 Status ReadLceConv(NodeReader& node, Layer* layer);
@@ -63,6 +64,7 @@ inline constexpr LayerKind kLayerKinds[] = {
     {"BDequantize", ReadDequantize, 3, 1},
     {"BRescale", ReadRescale, 6, 1},
     {"BUnfold", ReadUnfold, 1, 1},
+    {"BRealConv2d", ReadRealConv, 8, 2},
     {"LceBconv2d", ReadLceConv, 5, kUnversioned},
     {"LceQuantize", ReadLceQuantize, 1, kUnversioned},
     {"LceDequantize", ReadLceDequantize, 1, kUnversioned},

@@ -71,8 +71,12 @@ class NodeReader {
 
   template <class T>
   Span<T> OptionalConstant(size_t position, const char* name, int rank = 1) {
-    static_assert(std::is_same_v<T, float> || std::is_same_v<T, int32_t> || std::is_same_v<T, int16_t>);
-    const TfLiteType type = std::is_same_v<T, float> ? kTfLiteFloat32 : sizeof(T) == 4 ? kTfLiteInt32 : kTfLiteInt16;
+    static_assert(std::is_same_v<T, float> || std::is_same_v<T, int32_t> || std::is_same_v<T, int16_t> ||
+                  std::is_same_v<T, int8_t>);
+    const TfLiteType type = std::is_same_v<T, float> ? kTfLiteFloat32
+                            : sizeof(T) == 4         ? kTfLiteInt32
+                            : sizeof(T) == 2         ? kTfLiteInt16
+                                                     : kTfLiteInt8;
     const TfLiteTensor* tensor = Find(position);
     if (!tensor) return {};
     CheckConstant(*tensor, name, type, sizeof(T), rank);

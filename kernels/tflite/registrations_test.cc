@@ -78,6 +78,8 @@ std::vector<Node> Nodes() {
   lce_pool.insert({{"filter_height", 3}, {"filter_width", 3}});
   const Options plain = {{"version", 1}}, channels = {{"version", 1}, {"channels", 64}};
   const Options unfold = {{"version", 1}, {"channels", 3}, {"output_channels", 9}, {"kernel_width", 3}};
+  const Options real = {
+      {"version", 2}, {"channels", 3}, {"kernel_height", 3}, {"kernel_width", 3}, {"pool_stride_height", 2}};
   const Shape in = {1, 26, 26, 64}, in_bits = {1, 26, 26, 2}, out = {1, 24, 24, 64}, out_bits = {1, 24, 24, 2};
   const Filled filter = Words({64, 18}, 0xFF), half = Floats({64}, 0.5), one = Floats({64}, 1);
   const Filled fixed_half = Shorts({64}, 1 << 14), fixed_one = Shorts({64}, 1), absent;
@@ -93,6 +95,10 @@ std::vector<Node> Nodes() {
       {"BQuantize", plain, {Floats(in, 9), half, one}, Bytes(in, 5)},
       {"BDequantize", plain, {Bytes(in, 9), half, one}, Floats(in, 5.5)},
       {"BRescale", plain, {Bytes(in, 40), fixed_half, fixed_one}, Bytes(in, 21)},
+      {"BRealConv2d",
+       real,
+       {Bytes({1, 40, 40, 3}, 2), Bytes({64, 27}, 3), half, Floats({64}, 1.5)},
+       Bytes({1, 19, 38, 64}, 82)},
       {"LceBconv2d", lce_conv, {Words(in_bits, 0), Words({64, 3, 3, 2}, 0xFF), half, one}, Floats(out, 145)},
       {"LceQuantize", {}, {Floats(in, -2)}, Words(in_bits, -1)},
       {"LceDequantize", {}, {Words(in_bits, 0)}, Floats(in, 1)},

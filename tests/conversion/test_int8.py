@@ -112,14 +112,14 @@ def test_a_block_is_close_to_keras_on_unseen_data(name):
         ((9, 30, 3), lambda: [layers.Conv2D(16, (3, 1))], False),
     ],
 )
-def test_a_stem_on_few_channels_is_unfolded(shape, stem, is_unfolded, monkeypatch):
+def test_in_format_1_a_stem_on_few_channels_is_unfolded(shape, stem, is_unfolded, monkeypatch):
     model = network(shape, *stem())
-    exact, x = bnnconv.convert(model), samples(model, open_size=30)
-    flatbuffer = convert_quietly(exact, calibration_data=x)
+    exact, x = bnnconv.convert(model, format_version=1), samples(model, open_size=30)
+    flatbuffer = convert_quietly(exact, calibration_data=x, format_version=1)
     assert (ops.UNFOLD in kinds(flatbuffer)) == is_unfolded
-    assert bnnconv.convert(flatbuffer) == flatbuffer
+    assert bnnconv.convert(flatbuffer, format_version=1) == flatbuffer
     monkeypatch.setattr(sys.modules["bnnconv.passes.finish.unfold_stems"], "_gains", lambda _: False)
-    plain = bnnconv.Interpreter(convert_quietly(exact, calibration_data=x))
+    plain = bnnconv.Interpreter(convert_quietly(exact, calibration_data=x, format_version=1))
     np.testing.assert_array_equal(bnnconv.Interpreter(flatbuffer).predict(x), plain.predict(x))
 
 
@@ -266,7 +266,7 @@ def test_every_form_of_data_gives_the_same_file(classifier, exact_file):
 def test_one_sample_and_endless_data(classifier, exact_file):
     x = samples(classifier, 64)
     for data in (x[0], itertools.repeat(x)):
-        assert float_ops(bnnconv.convert(exact_file, calibration_data=data))[0] == ops.QUANTIZE
+        assert ops.DEQUANTIZE in kinds(bnnconv.convert(exact_file, calibration_data=data))
 
 
 @pytest.mark.parametrize(

@@ -52,7 +52,8 @@ def test_calibrated_and_for_lce(name):
     x, expected = stored["x"].astype(np.float32), stored[name]
     assert_same([bnnconv.Interpreter(bnnconv.convert(path, target="lce")).predict(x)], [expected])
     content = bnnconv.convert(path, calibration_data=np.concatenate([x, noise(28, *x.shape[1:])]))
-    assert any(y.dtype == np.int8 for op in read(content).main.ops() for y in op.outputs)
+    has_int8 = any(y.dtype == np.int8 for op in read(content).main.ops() for y in op.outputs)
+    assert has_int8 == (name != "brevitas")  # whose only real layer is quicker in float
     assert np.linalg.norm(bnnconv.Interpreter(content).predict(x) - expected) < 0.5 * np.linalg.norm(expected)
 
 

@@ -35,6 +35,12 @@ class Case:
         with np.errstate(invalid="ignore"):
             return ops.run(self.kind, inputs, self.options, self.output_type, self.quantization or (1.0, 0))
 
+    def limits(self):
+        """What a kernel's output must lie between."""
+        if self.kind == ops.REAL_CONV:
+            return reference.real_convolution_limits(self.inputs, self.options, self.output_type)
+        return (self.expected(),) * 2
+
     def op(self, output_shape, name="y"):
         tensors = dict.fromkeys(self.positions)
         for key, value in self.inputs.items():
@@ -158,6 +164,35 @@ def convolution(rng):
     return add_scaling(rng, case, output_shape, output_type == np.int8 and rng.random() < 0.7, spread)
 
 
+def real_convolution(rng):
+    groups = pick(rng, 1, 1, 1, 3)
+    channels, outputs = groups * pick(rng, 1, 2, 3), groups * pick(rng, 1, 4, 8, 11, 40)
+    options, sizes = window(rng, is_convolution=True)
+    options |= {"channels": channels, "groups": groups, "pad_value": pick(rng, 0, 1, -128)}
+    if rng.random() < 0.7:
+        pool, pooled = window(rng, is_convolution=False)
+        for side, axis in {"top": "height", "bottom": "height", "left": "width", "right": "width"}.items():
+            if not pool["same_padding"] and rng.random() < 0.3:
+                pool[f"pad_{side}"] = int(rng.integers(pool[f"kernel_{axis}"]))
+        options |= {f"pool_{name}": value for name, value in pool.items()}
+        sizes = np.add(sizes, np.multiply(pooled, [options["stride_height"], options["stride_width"]])).tolist()
+
+    def values(shape):
+        whole = integers(rng, np.int8, shape)
+        return whole if rng.random() < 0.6 else (whole + rng.random(shape)).astype(np.float32)
+
+    depth = options["kernel_height"] * options["kernel_width"] * channels // groups
+    inputs = {"input": values((pick(rng, 1, 2), *sizes, channels)), "filter": values((outputs, depth))}
+    inputs |= affine(rng, outputs, 0.01 / depth**0.5)
+    output_type, bounds = pick(rng, np.int32, np.int8, np.float32), rng.normal(0, 50, (2, outputs)).astype(np.float32)
+    if output_type == np.int32:
+        inputs["thresholds"] = bounds[0]
+        inputs |= {"flip": activations(rng, np.int32, (outputs,))} if rng.random() < 0.6 else {}
+    elif rng.random() < 0.5:
+        inputs["low"], inputs["high"] = np.sort(bounds, axis=0)
+    return Case(ops.REAL_CONV, inputs, options, output_type)
+
+
 def threshold(rng):
     shape, dtype = any_shape(rng), pick(rng, np.float32, np.int8)
     inputs = {"input": activations(rng, dtype, shape)}
@@ -231,4 +266,4 @@ def batch_of_cases(seed):
     """One of each op, and more convolutions, which have the most ways to go wrong."""
     rng = np.random.default_rng(seed)
     makers = [threshold, max_pool, reshape, unfold, unpack, quantize, dequantize, rescale, *[convolution] * 13]
-    return [make(rng) for make in makers]
+    return [make(rng) for make in [*makers, *[real_convolution] * 3]]

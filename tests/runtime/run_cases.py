@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from bnnconv.runtime import library_path, stock
+from bnnconv.spec.reference import lies_between
 
 
 def kernels_of(library):
@@ -31,6 +32,11 @@ def run(interpreter, feeds):
     return [interpreter.get_tensor(details["index"]) for details in interpreter.get_output_details()]
 
 
+def is_as_stored(output, stored, index):
+    expected = stored[f"expected{index}"]
+    return lies_between(output, expected, stored.get(f"upper{index}", expected))
+
+
 def main(library, files):
     kernels, mismatches, compared = kernels_of(library), [], 0
     for number, file in enumerate(files):
@@ -44,7 +50,7 @@ def main(library, files):
             interpreter = stock.Interpreter(model_content=model, experimental_delegates=delegates, num_threads=threads)
             for index, output in enumerate(run(interpreter, feeds)):
                 compared += 1
-                if not np.array_equal(output, stored[f"expected{index}"]):
+                if not is_as_stored(output, stored, index):
                     mismatches.append(f"{isa}/{kernel}, {threads} threads, {file.stem}: {stored['names'][index]}")
     print(json.dumps({"kernels": kernels, "compared": compared, "mismatches": mismatches}))
 

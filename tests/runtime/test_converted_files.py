@@ -35,7 +35,7 @@ def test_the_32_bit_pi_runs_what_we_write(pi_python, tmp_path):
     model = network((8, 8, 3), lambda x: layers.concatenate([norm()(real_layers(x)), norm()(binary_layers(x))]))
     x, exact = samples(model, 8), bnnconv.convert(model)
     files = [exact, bnnconv.convert(exact, calibration_data=x, input_type="uint8", output_type="uint8")]
-    assert {"DEQUANTIZE", "MIRROR_PAD", "QUANTIZE", "BUnfold"} <= {kind for file in files for kind in kinds(file)}
+    assert {"DEQUANTIZE", "MIRROR_PAD", "QUANTIZE", "BRealConv2d"} <= {kind for file in files for kind in kinds(file)}
     paths = [tmp_path / "exact.tflite", tmp_path / "int8.tflite"]
     for path, file in zip(paths, files, strict=True):
         path.write_bytes(file)

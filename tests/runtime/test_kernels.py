@@ -4,11 +4,11 @@ import sys
 
 import pytest
 
-from runtime.stored_cases import FORMAT_1_FILES, RUN_CASES, check_report, host_instruction_sets
+from runtime.stored_cases import RUN_CASES, STORED_FILES, check_report, host_instruction_sets
 
 
 def test_on_this_machine(run, root, case_files):
-    files = case_files + FORMAT_1_FILES
+    files = case_files + STORED_FILES
     check_report(run(sys.executable, RUN_CASES, *files, PYTHONPATH=root / "converter"), files, host_instruction_sets())
 
 
@@ -18,5 +18,5 @@ PARTS = {"pi3": slice(0, 3), "pi4": slice(11, 14), "pi5": slice(3, 6), "pi-32bit
 
 @pytest.mark.parametrize("board", PARTS)
 def test_on_an_emulated_pi(pi_python, case_files, board):
-    files = case_files[PARTS[board]] + FORMAT_1_FILES
+    files = case_files[PARTS[board]] + STORED_FILES
     check_report(pi_python(board, RUN_CASES, *files), files, {"portable", "neon"})

@@ -38,8 +38,9 @@ def test_every_kernel_equals_the_reference(run, root, clang, case_files, tmp_pat
 
 
 def options_seed(case):
-    """A large number widens every value, so that a mutation can make any of them large."""
-    return bytes(flexbuffers.Dumps(case.options | {"version": 1, "wide": 1 << 30}))
+    """A float widens every value, so that a mutation can make any of them large."""
+    version = ops.RECORDS[case.kind].since
+    return bytes(flexbuffers.Dumps(case.options | ({"version": float(version)} if version else {})))
 
 
 def node_seed(case, output_shape, number):

@@ -177,7 +177,7 @@ def test_bench(cli, files):
     result = cli("bench", files / "exact.tflite", "--threads", "2,1", "--seconds", 0.02, "--json").json
     assert [timing["threads"] for timing in result["timings"]] == [2, 1]
     assert all(0 < x["lower_quartile"] <= x["median"] <= x["upper_quartile"] for x in result["timings"])
-    assert [x["layers"] for x in result["profile"] if {"BConv2dInt8Sat", "CONV_2D"} & set(x["ops"])] == [
+    assert [x["layers"] for x in result["profile"] if {"BConv2dInt8Sat", "BRealConv2d"} & set(x["ops"])] == [
         ["stem"],
         ["block"],
     ]

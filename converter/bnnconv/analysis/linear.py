@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from bnnconv.graph import Op, Tensor, build, constant
 from bnnconv.graph.evaluate import activation_of, real_values
@@ -34,9 +35,9 @@ class Linear:
     name: str
 
     @staticmethod
-    def of(op: Op | None) -> "Linear | None":
-        """View a float convolution or dense layer with constant weights."""
-        if not op or op.kind not in LINEAR or op[0].dtype != np.float32 or not (stored := stored_weights(op[1])):
+    def of(op: Op | None, dtype: DTypeLike = np.float32) -> "Linear | None":
+        """View a convolution or dense layer that has constant weights, and an input of this type."""
+        if not op or op.kind not in LINEAR or op[0].dtype != dtype or not (stored := stored_weights(op[1])):
             return None
         weights, o, bias = real_values(stored), op.options, op.get(2)
         if op.kind == DENSE:

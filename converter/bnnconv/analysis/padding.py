@@ -56,7 +56,9 @@ def unpadded(layer: Linear) -> tuple[Tensor, Window, float]:
 def unpadded_pool(pool: Op) -> tuple[Tensor, Window]:
     """Return a max-pool's input before a pad of -inf, which is how PyTorch's padding is spelt, and its window there."""
     window, pad = layout.pool_window(pool), pool[0].made_by("PADV2")
-    moved = pad and pool.kind == "MAX_POOL_2D" and layout.pad_value(pad) == -np.inf and with_padding(window, pad)
+    lowest = -128 if pool[0].dtype == np.int8 else np.finfo(np.float32).min  # which TensorFlow makes of -inf
+    is_lowest = pad and (value := layout.pad_value(pad)) is not None and value <= lowest
+    moved = pad and pool.kind == "MAX_POOL_2D" and is_lowest and with_padding(window, pad)
     if pad and moved and all(max(moved.padding[i]) < moved.kernel[i] for i in (0, 1)):  # no window is all padding
         return pad[0], moved
     return pool[0], window

@@ -11,6 +11,7 @@ from flatbuffers import flexbuffers
 from bnnconv.errors import ConversionError
 from bnnconv.graph.limits import MAX_FILE_BYTES
 from bnnconv.graph.nodes import Graph, Model, Op, Signature, Tensor
+from bnnconv.graph.schedule import running_order
 from bnnconv.graph.schema import BUILTIN_CODES, OPTION_TABLES, TYPE_CODES, schema
 from bnnconv.graph.versions import builtin_version
 from bnnconv.spec import ops
@@ -51,7 +52,7 @@ class _Writer:
 
     def model(self, model: Model) -> bytes:
         graphs = [self.graph(graph) for graph in model.graphs]
-        layers = [op.layer for graph in model.graphs for op in graph.ops()]
+        layers = [op.layer for graph in model.graphs for op in running_order(graph)]
         entries = model.metadata | {ops.LAYER_NAMES: json.dumps(layers).encode()}
         metadata = [_table("Metadata", name=name, buffer=self.buffer(data)) for name, data in entries.items()]
         size = sum(map(len, self.buffers))
@@ -81,7 +82,7 @@ class _Writer:
             return [indices.setdefault(tensor, len(indices)) if tensor else -1 for tensor in tensors]
 
         inputs, operators = index(graph.inputs), []
-        for op in graph.ops():
+        for op in running_order(graph):
             stored = _with_options(op)
             stored.opcodeIndex = self.codes.setdefault((op.kind, builtin_version(op)), len(self.codes))
             stored.inputs, stored.outputs = index(op.inputs), index(op.outputs)

@@ -19,7 +19,9 @@ class Window:
     same: bool = False
 
     @staticmethod
-    def from_options(options: Mapping[str, Any]) -> "Window":
+    def from_options(options: Mapping[str, Any], prefix: str = "") -> "Window":
+        options = {name.removeprefix(prefix): value for name, value in options.items() if name.startswith(prefix)}
+
         def pair(first: str, second: str, default: int) -> Pair:
             return options.get(first, default), options.get(second, default)
 
@@ -33,7 +35,7 @@ class Window:
         dilation = options.get("dilation_height_factor", 1), options.get("dilation_width_factor", 1)
         return Window(kernel, stride, dilation, same=options["padding"] == 0)
 
-    def to_options(self) -> dict[str, int]:
+    def to_options(self, prefix: str = "") -> dict[str, int]:
         options = {}
         for name, pair in (("kernel", self.kernel), ("stride", self.stride), ("dilation", self.dilation)):
             if name == "kernel" or pair != (1, 1):
@@ -42,7 +44,7 @@ class Window:
             options["same_padding"] = 1
         elif self.padding != NO_PADDING:
             (options["pad_top"], options["pad_bottom"]), (options["pad_left"], options["pad_right"]) = self.padding
-        return {name: int(value) for name, value in options.items()}
+        return {prefix + name: int(value) for name, value in options.items()}
 
     @property
     def pads(self) -> bool:

@@ -23,6 +23,7 @@ QUANTIZE = "BQuantize"
 DEQUANTIZE = "BDequantize"
 RESCALE = "BRescale"
 UNFOLD = "BUnfold"
+REAL_CONV = "BRealConv2d"
 CONVOLUTIONS = (BCONV, BCONV_SAT)
 
 LCE_BCONV = "LceBconv2d"
@@ -51,6 +52,11 @@ def _binary_macs(use: Use) -> int:
     return _output_pixels(use) * (shapes.per_filter(use)[0] or 0) * shapes.weights_per_output(use)
 
 
+def _real_macs(use: Use) -> int:
+    pixels = math.prod(size or 1 for size in shapes.real_pixels(use, pooled=False))
+    return pixels * (shapes.per_filter(use)[0] or 0) * shapes.weights_per_output(use)
+
+
 def _lce_macs(use: Use) -> int:
     *taps, words = (size or 0 for size in use.inputs["filter"].shape)
     return int(_output_pixels(use) * math.prod(taps) * min(use.options["channels_in"], 32 * words))
@@ -65,6 +71,11 @@ _CONVOLUTION_WINDOW = {
     **_each("dilation_height dilation_width", _SIDE),
     **_each("pad_top pad_bottom pad_left pad_right", Option(0, 0, MAX_WINDOW)),
     "groups": Option(1, 1, MAX_CHANNELS),
+}
+_POOL_WINDOW = {
+    **_each("kernel_height kernel_width stride_height stride_width", Option(1, 1, shapes.MAX_REAL_POOL)),
+    **_each("pad_top pad_bottom pad_left pad_right", Option(0, 0, shapes.MAX_REAL_POOL - 1)),
+    "same_padding": _FLAG,
 }
 _EPILOGUE = {
     **_each("input_shift fraction_bits", Option(0, 0, 15)),
@@ -148,6 +159,27 @@ _OURS = (
             "pad_value": Option(0, -128, 127),
         },
         reference.unfold,
+    ),
+    Record(
+        REAL_CONV,
+        (
+            _input("int8 float32"),
+            Input("filter", "int8 float32", shapes.real_filter),
+            *_vectors("multiplier offset", "float32", shapes.per_filter),
+            *_vectors("low high thresholds", "float32", shapes.per_filter, optional=True),
+            Input("flip", _BITS, shapes.per_filter_word, optional=True),
+        ),
+        "int32 int8 float32",
+        shapes.real_convolution,
+        {
+            **_CHANNELS,
+            **_CONVOLUTION_WINDOW,
+            "pad_value": Option(0),
+            **{shapes.POOL + name: option for name, option in _POOL_WINDOW.items()},
+        },
+        reference.real_convolution,
+        since=2,
+        macs=_real_macs,
     ),
 )
 

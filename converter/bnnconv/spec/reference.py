@@ -1,5 +1,6 @@
-"""Our ops in NumPy: the specification that every kernel equals bit for bit. See docs/format.md."""
+"""Our ops in NumPy: the specification that every kernel equals, bit for bit unless it sums floats."""
 
+import functools
 import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -11,11 +12,13 @@ from bnnconv.spec import bits
 from bnnconv.spec.bits import Array
 from bnnconv.spec.fixed_point import FixedPoint
 from bnnconv.spec.geometry import Window
+from bnnconv.spec.shapes import POOL
 
 Options = Mapping[str, Any]
 Inputs = Mapping[str, Array]
 
 SUM_LIMIT = 127  # where BConv2dInt8Sat saturates
+REAL_ROUNDING = 2e-5  # how far BRealConv2d's sum may be out, relative to the largest that its input allows
 
 
 class Output(NamedTuple):
@@ -31,6 +34,41 @@ def convolution(inputs: Inputs, options: Options, output: Output) -> Array:
 def saturating_convolution(inputs: Inputs, options: Options, output: Output) -> Array:
     sums = np.clip(binary_sums(inputs["input"], inputs["filter"], options), -SUM_LIMIT, SUM_LIMIT)
     return epilogue(sums, inputs, options, output.dtype)
+
+
+def real_convolution(inputs: Inputs, options: Options, output: Output) -> Array:
+    return _real_output(_real_values(inputs, options), inputs, output.dtype)
+
+
+def real_convolution_limits(inputs: Inputs, options: Options, output_type: DTypeLike) -> tuple[Array, Array]:
+    """Return the outputs with all rounding pushed down, and up. A kernel's lies between them."""
+    largest = max(float(np.abs(inputs["input"], dtype=np.float32).max(initial=0)), abs(options.get("pad_value", 0)))
+    reach = largest * np.abs(inputs["filter"], dtype=np.float64).sum(axis=1) * np.abs(inputs["multiplier"])
+    slack = REAL_ROUNDING * (reach + np.abs(inputs["offset"]) + (np.dtype(output_type) == np.int8))
+    values = _real_values(inputs, options)
+    return _real_output(values - slack, inputs, output_type), _real_output(values + slack, inputs, output_type)
+
+
+def lies_between(actual: Array, first: Array, second: Array) -> bool:
+    """Packed bits are taken one by one."""
+    if not actual.shape == first.shape == second.shape:
+        return False
+    if actual.dtype == np.int32:
+        return not ((actual ^ first) & (actual ^ second)).any()
+    return bool(((first <= actual) & (actual <= second)).all())
+
+
+def _real_values(inputs: Inputs, options: Options) -> Array:
+    sums = _sums(inputs["input"].astype(np.float64), inputs["filter"], options)
+    largest = functools.reduce(np.maximum, _taps(sums, Window.from_options(options, POOL), -np.inf))
+    return np.asarray(largest * inputs["multiplier"] + inputs["offset"])
+
+
+def _real_output(values: Array, inputs: Inputs, output_type: DTypeLike) -> Array:
+    if "thresholds" in inputs:
+        return bits.pack((values < inputs["thresholds"]) ^ _mask(inputs.get("flip"), values.shape[-1]))
+    values = np.clip(values, inputs.get("low", -np.inf), inputs.get("high", np.inf))
+    return _to_int8(np.floor(values)) if np.dtype(output_type) == np.int8 else values.astype(np.float32)
 
 
 def threshold(inputs: Inputs, options: Options, output: Output) -> Array:
@@ -59,17 +97,23 @@ def scale(inputs: Inputs, options: Options, output: Output) -> Array:
 
 
 def binary_sums(x: Array, packed_filter: Array, options: Options) -> Array:
-    window, channels, groups = Window.from_options(options), options["channels"], options.get("groups", 1)
+    (height, width), channels = Window.from_options(options).kernel, options["channels"]
     signs = _signs(bits.unpack(x, channels) if x.dtype == np.int32 else x < 0)
-    image = signs if x.ndim == 4 else signs.reshape(-1, 1, 1, channels)
-    outputs, taps, depth = len(packed_filter), window.kernel[0] * window.kernel[1], channels // groups
-    weights = _signs(bits.unpack(packed_filter, taps * depth)).reshape(groups, outputs // groups, taps, depth)
+    weights = _signs(bits.unpack(packed_filter, height * width * channels // options.get("groups", 1)))
+    sums = _sums(signs if x.ndim == 4 else signs.reshape(-1, 1, 1, channels), weights, options)
+    return (sums if x.ndim == 4 else sums.reshape(*x.shape[:-1], len(weights))).astype(np.int32)
+
+
+def _sums(image: Array, filters: Array, options: Options) -> Array:
+    window, groups, outputs = Window.from_options(options), options.get("groups", 1), len(filters)
+    depth = image.shape[-1] // groups
+    weights = filters.reshape(groups, outputs // groups, -1, depth)
     sums = np.zeros((), np.float64)
     for tap, view in enumerate(_taps(image, window, options.get("pad_value", 0))):
         grouped = view.reshape(-1, groups, depth).transpose(1, 0, 2)
         products = grouped @ weights[:, :, tap].transpose(0, 2, 1)
         sums = sums + products.transpose(1, 0, 2).reshape(*view.shape[:3], outputs)
-    return (sums if x.ndim == 4 else sums.reshape(*x.shape[:-1], outputs)).astype(np.int32)
+    return sums
 
 
 def epilogue(sums: Array, inputs: Inputs, options: Options, output_type: DTypeLike) -> Array:

@@ -8,6 +8,11 @@ from bnnconv.spec import bits
 from bnnconv.spec.geometry import NO_PADDING, Window
 from bnnconv.spec.records import Shape, Use, need
 
+POOL = "pool_"  # begins the names of the options of BRealConv2d's pool
+MAX_REAL_POOL = 64  # its size or its stride
+MAX_REAL_DEPTH = 1 << 16  # the weights of one output
+MAX_REAL_REACH = 1 << 20  # the input values that one output pixel spans
+
 
 def same(use: Use) -> Shape:
     return use.x.shape
@@ -42,13 +47,46 @@ def binary_filter(use: Use) -> Shape:
 
 
 def convolution(use: Use) -> Shape:
-    window, groups, outputs = Window.from_options(use.options), use.options["groups"], per_filter(use)[0] or 0
-    need(outputs and not use.options["channels"] % groups and not outputs % groups, "groups must divide the channels")
-    need(not window.same or window.padding == NO_PADDING, "same_padding cannot be combined with explicit padding")
-    _check_channels(use, use.options["channels"])
+    window, outputs = _checked_window(use), _checked_outputs(use)
     _check_epilogue(use)
     is_dense = window.kernel == window.stride == (1, 1) and not window.pads
     return (*(use.x.shape[:-1] if is_dense else pixels(use.x.shape, window)), stored_channels(use, outputs))
+
+
+def real_filter(use: Use) -> Shape:
+    return (None, weights_per_output(use))
+
+
+def per_filter_word(use: Use) -> Shape:
+    return (bits.words(per_filter(use)[0] or 0),)
+
+
+def real_reach(window: Window, pool: Window, channels: int) -> int:
+    def along(axis: int) -> int:
+        stride = window.stride[axis]
+        return max((pool.kernel[axis] - 1) * stride + window.span(axis), pool.stride[axis] * stride)
+
+    return along(0) * along(1) * channels
+
+
+def real_pixels(use: Use, pooled: bool = True) -> Shape:
+    sums = pixels(use.x.shape, _checked_window(use))
+    return pixels((*sums, 1), _checked_window(use, POOL)) if pooled else sums
+
+
+def real_convolution(use: Use) -> Shape:
+    outputs, window, pool = _checked_outputs(use), _checked_window(use), _checked_window(use, POOL)
+    need(all(max(pool.padding[i]) < pool.kernel[i] for i in (0, 1)), "the pool's padding must be less than its size")
+    need(weights_per_output(use) <= MAX_REAL_DEPTH, f"an output has more than {MAX_REAL_DEPTH} weights")
+    reach = real_reach(window, pool, use.options["channels"])
+    need(reach <= MAX_REAL_REACH, f"one output pixel spans more than {MAX_REAL_REACH} values of the input")
+    pad_value = use.options["pad_value"]
+    is_valid = pad_value in range(-128, 128) if use.x.dtype == np.int8 else math.isfinite(pad_value)
+    need(is_valid, "pad_value must be a finite value of the input's type")
+    given = set(use.inputs) - {"input", "filter", "multiplier", "offset"}
+    choices = ({"thresholds"}, {"thresholds", "flip"}) if use.output.dtype == np.int32 else (set(), {"low", "high"})
+    need(given in choices, "its epilogue's constants do not go together")
+    return (*real_pixels(use), stored_channels(use, outputs))
 
 
 def rescale(use: Use) -> Shape:
@@ -145,6 +183,19 @@ def stored_channels(use: Use, channels: int) -> int:
 
 def _lce_pixels(use: Use, kernel: tuple[int, int]) -> Shape:
     return pixels(use.x.shape, Window.from_lce_options(use.options, kernel))
+
+
+def _checked_window(use: Use, prefix: str = "") -> Window:
+    window = Window.from_options(use.options, prefix)
+    need(not window.same or window.padding == NO_PADDING, "same_padding cannot be combined with explicit padding")
+    return window
+
+
+def _checked_outputs(use: Use) -> int:
+    groups, outputs = use.options["groups"], per_filter(use)[0] or 0
+    need(outputs and not use.options["channels"] % groups and not outputs % groups, "groups must divide the channels")
+    _check_channels(use, use.options["channels"])
+    return outputs
 
 
 def _check_channels(use: Use, channels: int) -> None:

@@ -93,4 +93,4 @@ def _batches(data: list[Array], *graphs: Graph) -> Iterator[list[Array]]:
 
 
 def _has_int8(graph: Graph) -> bool:
-    return any(y.dtype in (np.int8, np.uint8) for op in graph.ops() for y in op.outputs)
+    return any(y.dtype in (np.int8, np.uint8) for y in (*graph.inputs, *(y for op in graph.ops() for y in op.outputs)))

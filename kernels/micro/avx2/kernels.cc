@@ -1,15 +1,17 @@
 // Kernels for AVX2.
 #include "kernels/micro/kernels.h"
 
+#include "kernels/micro/real.h"
+
 #ifdef __x86_64__
 
 #include <immintrin.h>
 
 #ifdef __clang__
-#pragma clang attribute push(__attribute__((target("avx2,popcnt"))), apply_to = function)
+#pragma clang attribute push(__attribute__((target("avx2,fma,popcnt"))), apply_to = function)
 #else
 #pragma GCC push_options
-#pragma GCC target("avx2,popcnt")
+#pragma GCC target("avx2,fma,popcnt")
 #endif
 
 #include "kernels/micro/avx2/simd.h"
@@ -18,6 +20,7 @@
 #include "kernels/micro/generic/channel_table.h"
 #include "kernels/micro/generic/counting.h"
 #include "kernels/micro/generic/maps.h"
+#include "kernels/micro/generic/pixel_lanes.h"
 
 #ifdef __clang__
 #pragma clang attribute pop
@@ -33,13 +36,17 @@ const Isa* Avx2() {
       .popcount_term = 4.5F,
       .popcount_block = 6,
       .shuffle_term = 3,
+      .pixel_lane_word = 0.3F,
       .sliding_pass = 13,
       .plain_pass = 19,
       .channel_build = 900,
       .table_tile_pixels = 800,
   };
-  static constexpr Isa kIsa = {"avx2", kCosts, kMaps, Correct, kPopcount, kShuffle, kChannelTable, &kRegisterTable};
-  return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("popcnt") ? &kIsa : nullptr;
+  static constexpr Isa kIsa = {"avx2",    kCosts,   kMaps,           Avx2Real,      Correct,
+                               kPopcount, kShuffle, CountPixelLanes, kChannelTable, &kRegisterTable};
+  const bool is_supported =
+      __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") && __builtin_cpu_supports("popcnt");
+  return is_supported ? &kIsa : nullptr;
 }
 
 }  // namespace bnnconv::micro

@@ -48,6 +48,7 @@ inline U8 CountBits(U8 v) {
   return Shuffle(counts, v & 15) + Shuffle(counts, v >> 4);
 }
 inline U16 AddPairs(U8 v) { return U16(_mm256_maddubs_epi16(Raw(v), _mm256_set1_epi8(1))); }
+inline U32 AddPairs(U16 v) { return U32(_mm256_madd_epi16(Raw(v), _mm256_set1_epi16(1))); }  // of lanes below 32768
 
 inline I8 Min(I8 v, I8 bound) { return I8(_mm256_min_epi8(Raw(v), Raw(bound))); }
 inline I8 Max(I8 v, I8 bound) { return I8(_mm256_max_epi8(Raw(v), Raw(bound))); }
@@ -86,7 +87,9 @@ inline I16 ShiftLeftSaturating(I16 v, int bits) {
 inline I16 MultiplyFractions(I16 a, I16 b) { return I16(_mm256_mulhrs_epi16(Raw(a), Raw(b))); }
 
 inline F32 Add(F32 a, F32 b) { return a + b; }
+inline F32 Subtract(F32 a, F32 b) { return a - b; }
 inline F32 Multiply(F32 a, F32 b) { return a * b; }
+inline F32 MultiplyAdd(F32 sum, F32 a, F32 b) { return _mm256_fmadd_ps(a, b, sum); }
 inline F32 ToFloat(I32 v) { return _mm256_cvtepi32_ps(Raw(v)); }
 inline I32 Truncate(F32 v) { return I32(_mm256_cvttps_epi32(v)); }
 // NaN, and whatever is too low, converts to the lowest integer.

@@ -2,18 +2,11 @@
 // They do not build on generic/, which knows nothing of mask registers.
 #include "kernels/micro/kernels.h"
 
+#include "kernels/micro/real.h"
+
 #ifdef __x86_64__
 
-// GCC 12 takes the "undefined" operands of its own intrinsics for mistakes.
-#ifndef __clang__
-#pragma GCC diagnostic push
-#pragma GCC diagnostic ignored "-Wuninitialized"
-#pragma GCC diagnostic ignored "-Wmaybe-uninitialized"
-#endif
-#include <immintrin.h>
-#ifndef __clang__
-#pragma GCC diagnostic pop
-#endif
+#include "kernels/micro/avx512/intrinsics.h"
 
 #ifdef __clang__
 #pragma clang attribute push(__attribute__((target("avx512f,avx512bw,avx512vl,avx512vpopcntdq,avx512bitalg,popcnt"))), \
@@ -39,6 +32,7 @@ namespace {
 Isa Widen(Isa isa) {
   isa.name = "avx512";
   isa.maps = avx512::Widen(isa.maps);
+  isa.real = Avx512Real;
   isa.popcount = avx512::kPopcount;
   isa.costs.popcount_term = 3.4F;
   isa.costs.popcount_block = 3;

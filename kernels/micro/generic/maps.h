@@ -116,6 +116,36 @@ class FloatBlock : public BlockShape<kVectorBytes, 16, 32> {
   F32 min_, max_;
 };
 
+// The same, where the bounds can be applied to the sums, which are half as wide.
+template <bool kShortcut>
+class ClampedSumBlock : public BlockShape<kVectorBytes, 16, 32> {
+ public:
+  BNNCONV_INLINE ClampedSumBlock(const MapConstants& k, int channel)
+      : multiplier_(k.multiplier, channel),
+        offset_(k.offset, channel),
+        low_(k.lowest_sum, channel),
+        high_(k.highest_sum, channel) {}
+
+  BNNCONV_INLINE void operator()(const uint8_t* input, const uint8_t* shortcut, uint8_t* output) const {
+    F32 v[4];
+    BNNCONV_UNROLL for (int i = 0; i < 4; ++i) {
+      const I16 sums = Clamp(Load<I16>(input, i / 2), low_.v[i / 2], high_.v[i / 2]);
+      v[i] = Add(Multiply(ToFloat(i % 2 ? WidenHigh(sums) : WidenLow(sums)), multiplier_.v[i]), offset_.v[i]);
+      if (kShortcut) v[i] = Add(v[i], Load<F32>(shortcut, i));
+    }
+    BNNCONV_UNROLL for (int i = 0; i < 4; ++i) Store(v[i], output, i);
+  }
+
+ private:
+  Constant<F32> multiplier_, offset_;
+  Constant<I16> low_, high_;
+};
+
+inline void FloatSums(const MapConstants& k, const MapRows& rows) {
+  if (k.lowest_sum) return SweepEither<ClampedSumBlock<false>, ClampedSumBlock<true>>(k, rows);
+  SweepEither<FloatBlock<false>, FloatBlock<true>>(k, rows);
+}
+
 class RoundedBlock : public BlockShape<kVectorBytes, 16, 8> {
  public:
   BNNCONV_INLINE RoundedBlock(const MapConstants& k, int channel) : affine_(k, channel) {}
@@ -225,7 +255,7 @@ inline constexpr Maps kMaps = {
     Sweep<ThresholdBlock<I16>>,
     Sweep<ThresholdBlock<I8>>,
     Sweep<ThresholdBlock<F32>>,
-    SweepEither<FloatBlock<false>, FloatBlock<true>>,
+    FloatSums,
     Sweep<RoundedBlock>,
     SweepEither<FixedBlock<int16_t, false>, FixedBlock<int16_t, true>>,
     SweepEither<FixedBlock<int8_t, false>, FixedBlock<int8_t, true>>,

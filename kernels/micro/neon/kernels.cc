@@ -2,9 +2,10 @@
 #include "kernels/micro/kernels.h"
 
 #include "kernels/micro/half_count.h"
+#include "kernels/micro/neon/target.h"
+#include "kernels/micro/real.h"
 
-// A 32-bit build also runs without NEON. Clang cannot switch it on for one file, so there it takes -mfpu=neon.
-#if defined(__aarch64__) || defined(__ARM_NEON) || (defined(__arm__) && defined(__ARM_FP) && !defined(__clang__))
+#ifdef BNNCONV_BUILDS_NEON
 
 #ifdef __linux__
 #include <sys/auxv.h>
@@ -21,6 +22,7 @@
 #include "kernels/micro/generic/channel_table.h"
 #include "kernels/micro/generic/counting.h"
 #include "kernels/micro/generic/maps.h"
+#include "kernels/micro/generic/pixel_lanes.h"
 #include "kernels/micro/neon/half_count.h"
 #ifdef __aarch64__
 #include "kernels/micro/neon/in_order_pairs.h"
@@ -36,7 +38,8 @@ namespace {
 
 Isa IsaWith(const Costs& costs, const HalfCountKernel& half_count, const Maps& maps) {
   using namespace neon;
-  return {"neon", costs, maps, Correct, kPopcount, kShuffle, kChannelTable, nullptr, &half_count};
+  return {"neon",   costs,           maps,          NeonReal, Correct,    kPopcount,
+          kShuffle, CountPixelLanes, kChannelTable, nullptr,  &half_count};
 }
 
 #ifdef __aarch64__
@@ -46,6 +49,7 @@ constexpr Costs kCortexA53Costs = {
     .popcount_term = 18.2F,
     .popcount_block = 26,
     .shuffle_term = 9,
+    .pixel_lane_word = 1.5F,
     .sliding_pass = 52,
     .plain_pass = 80,
     .channel_build = 2600,
@@ -55,6 +59,7 @@ constexpr Costs kCortexA72Costs = {
     .popcount_term = 9.2F,
     .popcount_block = 14,
     .shuffle_term = 4.2F,
+    .pixel_lane_word = 0.65F,
     .sliding_pass = 25,
     .plain_pass = 33,
     .channel_build = 2050,
@@ -64,6 +69,7 @@ constexpr Costs kCortexA76Costs = {
     .popcount_term = 7.2F,
     .popcount_block = 11,
     .shuffle_term = 2.7F,
+    .pixel_lane_word = 0.45F,
     .sliding_pass = 16,
     .plain_pass = 20,
     .channel_build = 1700,
@@ -94,6 +100,7 @@ Isa IsaForThisCore() {
   if (part >= kA57 && part <= kA73) return IsaWith(kCortexA72Costs, kCortexA72HalfCount, neon::kMaps);
   if (part < kA53 || part > kA55) return IsaWith(kCortexA76Costs, kCortexA76HalfCount, neon::kMaps);
   Isa isa = IsaWith(kCortexA53Costs, kCortexA53HalfCount, neon::kMaps);
+  isa.real = InOrderNeonReal;
   isa.channel_table.look_up = neon::LookUpChannelsInOrder;
   return isa;
 }
@@ -105,6 +112,7 @@ constexpr Costs kCosts = {
     .popcount_term = 21,
     .popcount_block = 50,
     .shuffle_term = 14.7F,
+    .pixel_lane_word = 1.2F,
     .sliding_pass = 75,
     .plain_pass = 96,
     .channel_build = 2700,

@@ -27,6 +27,7 @@ inline U8 LoadRepeated16(const uint8_t* from) { return vld1q_u8(from); }
 inline U8 CountBits(U8 v) { return vcntq_u8(v); }
 inline U8 Select(U8 mask, U8 if_set, U8 if_clear) { return vbslq_u8(mask, if_set, if_clear); }
 inline U16 AddPairs(U8 v) { return vpaddlq_u8(v); }
+inline U32 AddPairs(U16 v) { return vpaddlq_u16(v); }
 
 inline I8 Min(I8 v, I8 bound) { return vminq_s8(v, bound); }
 inline I8 Max(I8 v, I8 bound) { return vmaxq_s8(v, bound); }
@@ -59,6 +60,7 @@ inline I16 ShiftLeftSaturating(I16 v, int bits) { return vqshlq_s16(v, vdupq_n_s
 inline I16 MultiplyFractions(I16 a, I16 b) { return vqrdmulhq_s16(a, b); }
 
 inline F32 Add(F32 a, F32 b) { return vaddq_f32(a, b); }
+inline F32 Subtract(F32 a, F32 b) { return vsubq_f32(a, b); }
 inline F32 Multiply(F32 a, F32 b) { return vmulq_f32(a, b); }
 inline F32 ToFloat(I32 v) { return vcvtq_f32_s32(v); }
 inline I32 Truncate(F32 v) { return vcvtq_s32_f32(v); }
@@ -87,6 +89,8 @@ inline void StoreFirstWord(uint8x8_t bits, U32 flip, uint8_t* to) {
 
 inline constexpr int kVectorRegisters = 32;
 
+inline F32 MultiplyAdd(F32 sum, F32 a, F32 b) { return vfmaq_f32(sum, a, b); }
+
 inline U8 Shuffle(U8 v, U8 indices) { return vqtbl1q_u8(v, indices); }
 
 inline void StoreMaskBits(const I8 (&masks)[2], U32 flip, uint8_t* to) {
@@ -100,6 +104,8 @@ inline I32 FloorForInt8(F32 v) { return vcvtmq_s32_f32(vmaxnmq_f32(v, vdupq_n_f3
 #else
 
 inline constexpr int kVectorRegisters = 16;
+
+inline F32 MultiplyAdd(F32 sum, F32 a, F32 b) { return vmlaq_f32(sum, a, b); }
 
 inline U8 Shuffle(U8 v, U8 indices) {
   const uint8x8x2_t table = {{vget_low_u8(v), vget_high_u8(v)}};

@@ -52,6 +52,7 @@ inline U8 CountBits(U8 bytes) {
   return reinterpret_cast<U8>((v + (v >> 4)) & 0x0F0F0F0FU);
 }
 inline U16 AddPairs(U8 v) { return (reinterpret_cast<U16>(v) & 0xFF) + (reinterpret_cast<U16>(v) >> 8); }
+inline U32 AddPairs(U16 v) { return (reinterpret_cast<U32>(v) & 0xFFFF) + (reinterpret_cast<U32>(v) >> 16); }
 
 // A NaN in `v` stays. The bound is never NaN.
 template <class V>
@@ -121,7 +122,10 @@ inline I16 MultiplyFractions(I16 a, I16 b) {
 }
 
 inline F32 Add(F32 a, F32 b) { return a + b; }
+inline F32 Subtract(F32 a, F32 b) { return a - b; }
 inline F32 Multiply(F32 a, F32 b) { return a * b; }
+// Other instruction sets may round only once.
+inline F32 MultiplyAdd(F32 sum, F32 a, F32 b) { return sum + a * b; }
 inline F32 ToFloat(I32 v) { return __builtin_convertvector(v, F32); }
 // Of values that fit.
 inline I32 Truncate(F32 v) { return __builtin_convertvector(v, I32); }

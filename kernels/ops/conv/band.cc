@@ -26,6 +26,22 @@ BandFiller::BandFiller(const micro::Isa& isa, DataType input_type, int channels,
   sign_.InitSign(input_type);
 }
 
+void BandFiller::Pack(const void* input, int first, int end, uint32_t* bits) const {
+  const size_t pixel_bytes = RowBytes(input_type_, channels_), words = WordsFor(channels_);
+  const auto* from = static_cast<const uint8_t*>(input);
+  if (input_type_ == DataType::kBits) {
+    std::memcpy(bits + first * words, from + first * pixel_bytes, (end - first) * pixel_bytes);
+    return;
+  }
+  // Backwards, since the layer before has left the last pixels in the cache, and this one begins with the first.
+  constexpr int kPixelsAtOnce = 64;
+  for (int start = end; end > first; end = start) {
+    start = std::max(first, end - kPixelsAtOnce);
+    sign_.Run(
+        {from + start * pixel_bytes, pixel_bytes, nullptr, bits + start * words, 4 * words, end - start, 0, channels_});
+  }
+}
+
 void BandFiller::Fill(const Problem& problem, const BandLayout& layout, const Tile& tile, const void* input,
                       uint8_t* band) const {
   const Axis &y = problem.y, &x = problem.x;
@@ -69,13 +85,18 @@ void BandFiller::FillStrand(const uint8_t* image_row, int width, const Strand& s
   if (input_type_ != DataType::kBits)
     return sign_.Run({from, image_stride, nullptr, to, 4 * stride, count, 0, channels_});
 
+  const uint32_t mask = LastWordMask(channels_);
+  if (strand.image_step == 1 && stride == 1) {
+    std::transform(reinterpret_cast<const uint32_t*>(from), reinterpret_cast<const uint32_t*>(from) + count, to,
+                   [mask](uint32_t word) { return word & mask; });
+    return;
+  }
   if (strand.image_step == 1 && strand.band_step == 1) {
     std::memcpy(to, from, count * pixel_bytes);
   } else {
     for (int i = 0; i < count; ++i) std::memcpy(to + i * stride, from + i * image_stride, pixel_bytes);
   }
   if (channels_ % 32 == 0) return;
-  const uint32_t mask = LastWordMask(channels_);
   for (int i = 0; i < count; ++i) to[i * stride + words - 1] &= mask;
 }
 

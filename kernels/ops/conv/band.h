@@ -44,6 +44,9 @@ class BandFiller {
   // Padding of 0 is filled as +1, which ZeroPadding takes out again.
   BandFiller(const micro::Isa& isa, DataType input_type, int channels, int pad_value);
 
+  // Binarises the pixels [first, end) of the whole input, into the same pixels of `bits`.
+  void Pack(const void* input, int first, int end, uint32_t* bits) const;
+
   void Fill(const Problem& problem, const BandLayout& layout, const Tile& tile, const void* input, uint8_t* band) const;
 
  private:

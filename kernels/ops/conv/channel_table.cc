@@ -174,8 +174,9 @@ std::optional<Plan> PlanChannelTable(const micro::Isa& isa, const Problem& probl
 
 }  // namespace
 
-const Scheme kChannelTableScheme = {"channel_table",
-                                    [](const micro::Isa& isa) { return isa.channel_table.look_up != nullptr; },
-                                    PlanChannelTable, CreateConvolver<ChannelTableConvolver>};
+const Scheme kChannelTableScheme = {
+    {"channel_table", [](const micro::Isa& isa) { return isa.channel_table.look_up != nullptr; }},
+    PlanChannelTable,
+    CreateConvolver<ChannelTableConvolver>};
 
 }  // namespace bnnconv

@@ -225,7 +225,8 @@ std::optional<Plan> PlanHalfCount(const micro::Isa& isa, const Problem& problem)
 
 }  // namespace
 
-const Scheme kHalfCountScheme = {"half_count", [](const micro::Isa& isa) { return isa.half_count != nullptr; },
-                                 PlanHalfCount, CreateConvolver<HalfCountConvolver>};
+const Scheme kHalfCountScheme = {{"half_count", [](const micro::Isa& isa) { return isa.half_count != nullptr; }},
+                                 PlanHalfCount,
+                                 CreateConvolver<HalfCountConvolver>};
 
 }  // namespace bnnconv

@@ -72,7 +72,8 @@ std::optional<Plan> PlanPopcount(const micro::Isa& isa, const Problem& problem) 
 
 }  // namespace
 
-const Scheme kPopcountScheme = {"popcount", [](const micro::Isa& isa) { return isa.popcount.count != nullptr; },
-                                PlanPopcount, CreateConvolver<PopcountConvolver>};
+const Scheme kPopcountScheme = {{"popcount", [](const micro::Isa& isa) { return isa.popcount.count != nullptr; }},
+                                PlanPopcount,
+                                CreateConvolver<PopcountConvolver>};
 
 }  // namespace bnnconv

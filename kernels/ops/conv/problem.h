@@ -36,7 +36,8 @@ struct Problem {
   Filter filter;
   int batch = 0;
   Axis y, x;
-  bool pads_with_set_bits = false;  // in the band
+  bool pads_with_set_bits = false;            // in the band
+  const int32_t* plain_thresholds = nullptr;  // if they are all that follows the sums over the band
 
   double pixels() const { return static_cast<double>(batch) * y.output * x.output; }
 };

@@ -72,8 +72,9 @@ class RegisterTableConvolver : public Convolver {
       const int outputs = std::min(kMaxLanes, tile.end_output - output);
       for (int first = 0; first < upper + left; first += kCouplesAtOnce) {
         const int end = std::min(first + kCouplesAtOnce, upper + left), split = std::clamp(upper, first, end);
-        const Stretch stretches[] = {{first, split - first, first, upper},
-                                     {split, end - split, upper + split, tile.columns / 2}};
+        const Stretch stretches[] = {
+            {first, split - first, first, upper, false},
+            {split, end - split, upper + split, tile.columns / 2, end == upper + left && tile.columns % 2 == 1}};
         ConvolveBlock(stretches, output, outputs, scratch, writer);
       }
     }
@@ -84,6 +85,7 @@ class RegisterTableConvolver : public Convolver {
   struct Stretch {
     int first_couple, couples;
     int first_pixel, pixels_apart;
+    bool ends_in_middle;  // of an odd row, whose middle pixel is also the second of its first couple
   };
 
   size_t BlockOffset(int output) const { return static_cast<size_t>(output / kMaxLanes) * steps_ * kStepWeightBytes; }
@@ -184,10 +186,12 @@ class RegisterTableConvolver : public Convolver {
     }
     for (int i = 0, done = 0; i < 2; done += stretches[i++].couples) {
       const Stretch& s = stretches[i];
-      for (int pixel = 0; pixel < 2 && s.couples > 0; ++pixel) {
-        // The middle pixel of an odd row is written twice, with the same values.
+      for (int pixel = 0; pixel < 2; ++pixel) {
+        // Written over its shortcut, a pixel must be written only once.
+        const int count = s.couples - (pixel == 0 && s.ends_in_middle);
+        if (count <= 0) continue;
         writer.Write<int16_t>(s.first_pixel + pixel * s.pixels_apart,
-                              {sums[pixel] + done * kMaxLanes, kMaxLanes, s.couples, first_output, outputs});
+                              {sums[pixel] + done * kMaxLanes, kMaxLanes, count, first_output, outputs});
       }
     }
   }
@@ -228,8 +232,9 @@ std::optional<Plan> PlanRegisterTable(const micro::Isa& isa, const Problem& prob
 
 }  // namespace
 
-const Scheme kRegisterTableScheme = {"register_table",
-                                     [](const micro::Isa& isa) { return isa.register_table != nullptr; },
-                                     PlanRegisterTable, CreateConvolver<RegisterTableConvolver>};
+const Scheme kRegisterTableScheme = {
+    {"register_table", [](const micro::Isa& isa) { return isa.register_table != nullptr; }},
+    PlanRegisterTable,
+    CreateConvolver<RegisterTableConvolver>};
 
 }  // namespace bnnconv

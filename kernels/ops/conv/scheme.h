@@ -12,6 +12,7 @@
 #include "kernels/ops/conv/tiling.h"
 #include "kernels/ops/conv/writer.h"
 #include "kernels/ops/memory.h"
+#include "kernels/ops/selection.h"
 
 namespace bnnconv {
 
@@ -32,19 +33,17 @@ struct Plan {
   TileLimits limits;
 };
 
-struct Scheme {
-  const char* name;
-  bool (*is_offered)(const micro::Isa&);
+struct Scheme : NamedScheme {
   std::optional<Plan> (*plan)(const micro::Isa&, const Problem&);  // empty if it cannot do this convolution
   std::unique_ptr<Convolver> (*create)(const micro::Isa&, const Problem&);
 };
 
 extern const Scheme kPopcountScheme, kShuffleScheme, kChannelTableScheme;
-extern const Scheme kRegisterTableScheme, kHalfCountScheme;
+extern const Scheme kRegisterTableScheme, kHalfCountScheme, kPixelLaneScheme;
 
-// The one table behind dispatch, tests and benchmarks. Shuffling can do any convolution.
-inline constexpr const Scheme* kSchemes[] = {&kPopcountScheme, &kShuffleScheme, &kChannelTableScheme,
-                                             &kRegisterTableScheme, &kHalfCountScheme};
+// The table behind dispatch, tests and benchmarks. Shuffling can do any convolution.
+inline constexpr const Scheme* kSchemes[] = {&kPopcountScheme,      &kShuffleScheme,   &kChannelTableScheme,
+                                             &kRegisterTableScheme, &kHalfCountScheme, &kPixelLaneScheme};
 
 template <class T>
 std::unique_ptr<Convolver> CreateConvolver(const micro::Isa& isa, const Problem& problem) {

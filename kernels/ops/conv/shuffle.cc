@@ -94,7 +94,8 @@ std::optional<Plan> PlanShuffle(const micro::Isa& isa, const Problem& problem) {
 
 }  // namespace
 
-const Scheme kShuffleScheme = {"shuffle", [](const micro::Isa& isa) { return isa.shuffle.count != nullptr; },
-                               PlanShuffle, CreateConvolver<ShuffleConvolver>};
+const Scheme kShuffleScheme = {{"shuffle", [](const micro::Isa& isa) { return isa.shuffle.count != nullptr; }},
+                               PlanShuffle,
+                               CreateConvolver<ShuffleConvolver>};
 
 }  // namespace bnnconv

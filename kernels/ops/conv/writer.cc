@@ -28,12 +28,15 @@ void TileWriter::Write(int first_pixel, const SumBlock<Sum>& block) const {
   if (rows_adjoin) RunEpilogue(first_row, first_column, block);
 }
 
+size_t TileWriter::Offset(int row, int column) const {
+  const size_t image_row = tile_.image * problem_.y.output + tile_.top + row;
+  return (image_row * problem_.x.output + tile_.left + column) * RowBytes(stage_.type, problem_.filter.outputs);
+}
+
 template <class Sum>
 void TileWriter::RunEpilogue(int row, int column, const SumBlock<Sum>& block) const {
   const size_t pixel_bytes = RowBytes(stage_.type, problem_.filter.outputs);
-  const size_t image_row = tile_.image * problem_.y.output + tile_.top + row;
-  const size_t at =
-      (image_row * problem_.x.output + tile_.left + column) * pixel_bytes + RowBytes(stage_.type, block.first_output);
+  const size_t at = Offset(row, column) + RowBytes(stage_.type, block.first_output);
   const micro::MapRows rows = {block.sums,
                                block.stride * sizeof(Sum),
                                buffers_.shortcut ? static_cast<const uint8_t*>(buffers_.shortcut) + at : nullptr,

@@ -27,7 +27,12 @@ class TileWriter {
   template <class Sum>
   void Write(int first_pixel, const SumBlock<Sum>& block) const;
 
+  // Where a pixel of the tile is in the output.
+  uint8_t* Pixel(int row, int column) const { return static_cast<uint8_t*>(buffers_.output) + Offset(row, column); }
+
  private:
+  size_t Offset(int row, int column) const;
+
   template <class Sum>
   void RunEpilogue(int row, int column, const SumBlock<Sum>& block) const;
 

@@ -10,6 +10,7 @@ from bnnconv.analysis.chain import is_channelwise, per_channel, variables
 from bnnconv.analysis.int8_values import RAW, Int8Value
 from bnnconv.analysis.line import Line, activation_line, line_before, line_of
 from bnnconv.analysis.linear import LINEAR, Linear
+from bnnconv.analysis.padding import unpadded
 from bnnconv.analysis.ranges import Range
 from bnnconv.graph import Graph, Op, Tensor
 from bnnconv.passes.int8 import to_int8
@@ -138,6 +139,9 @@ class CalibratedFlow:
 
     def _real_layer(self, graph: Graph, op: Op, layer: Linear) -> Int8Value | None:
         encoding = self.encodings[op.output]
+        source, window, pad_value = unpadded(layer)
+        if not pad_value and len(source.shape) == 4 and not Int8Value.behind(layer.input):
+            layer = replace(layer, input=source, window=window)  # padding is cheaper in int8, and a stem takes it over
         x, mean = Int8Value.behind(layer.input), self.means.get(layer.input)
         stored = x and to_int8.from_layer(layer, x, encoding.target, mean)
         if not stored and (x := self._encoded(graph, layer.input)):

@@ -81,7 +81,9 @@ def _sheds(graph: Graph, x: Tensor) -> bool:
     op = x.producer
     if op and (op.kind in _POOLS or joins_channels(op)):
         return bool(graph.only_consumer(x)) and not activation_of(op) and all(_sheds(graph, y) for y in _parts(op))
-    return _as_shift(op) is not None and not bconv.gives_raw_sums(line_before(x)[0].producer)
+    source, line = line_before(x)
+    is_norm = (line.scale != 1).any()  # whose offset the op before it takes along with its scale
+    return _as_shift(op) is not None and not is_norm and not bconv.gives_raw_sums(source.producer)
 
 
 def _without_shift(x: Tensor) -> tuple[Tensor, Array]:

@@ -1,0 +1,114 @@
+// The contract of the real-valued convolution's kernels. docs/kernels.md explains its schemes.
+//
+// Lanes are pixels throughout, so a layer with few channels or few outputs fills its vectors, and pooling needs no
+// shuffle. A lane holds a word: a float, four int8 values, or 32 bits. Offsets and strides count bytes.
+#ifndef KERNELS_MICRO_REAL_H_
+#define KERNELS_MICRO_REAL_H_
+
+#include "kernels/micro/kernels.h"
+
+namespace bnnconv::micro {
+
+inline constexpr int kWordBytes = 4;
+
+// Words are transposed, weights are loaded and outputs are finished this many at a time.
+inline constexpr int kQuad = 4;
+
+// One vector of pixels: where it is read, and where it is written.
+struct Spot {
+  int32_t from, to;
+};
+
+// For each spot and output, writes to `sums + to + output * output_stride` the float sum over the terms of
+// `weights[term][output]` times the vector at `band + from + term_offsets[term]`.
+struct ProductArgs {
+  const uint8_t* band;
+  const Spot* spots;
+  int spot_count;
+  const int32_t* term_offsets;  // with one more after them, which a kernel may load and leave unused
+  int terms;
+  const uint32_t* weights;  // with kMaxProductOutputs more after them, likewise
+  uint8_t* sums;
+  size_t output_stride;
+};
+
+struct ProductKernel {
+  int outputs;  // divides kMaxProductOutputs
+  void (*multiply)(const ProductArgs&);
+};
+
+inline constexpr int kMaxProductOutputs = 8;
+inline constexpr int kProductKernels = 3;
+
+// Winograd's transform evaluates rows at these points, and at infinity.
+inline constexpr int kPoints = 8;
+inline constexpr double kFinitePoints[kPoints - 1] = {0, 1, -1, 2, -2, 0.5, -0.5};
+inline constexpr int kFewestPointRows = 3;
+
+// At each spot's `to`, turns kPoints rows of products into the first `rows` rows of sums, in place.
+struct PointSums {
+  uint8_t* sums;
+  const Spot* spots;
+  int spot_count;
+  int outputs;
+  size_t output_stride, row_stride;
+  int rows;  // from kFewestPointRows to kPoints - 1
+};
+
+// v = sum * multiplier + offset. A float is v between `low` and `high`, an int8 is 128 less than the whole part of
+// that, and a bit is `v < low`.
+struct RealConstants {
+  float multiplier, offset, low, high;
+};
+
+// For each spot and kQuad outputs, finishes the largest of the vectors at `sums + from + taps[]`, and writes words at
+// `words + to`: floats to four planes, int8 values to one, and bits to the same plane as the outputs before them.
+struct FinishArgs {
+  const uint8_t* sums;
+  size_t output_stride;
+  const Spot* spots;
+  int spot_count;
+  const int32_t* taps;
+  int tap_count;
+  const RealConstants* constants;
+  uint8_t* words;
+  size_t plane_stride;
+  int first_bit;  // at 0, the words start as `flip`
+  uint32_t flip;
+};
+
+// Copies word [row][column] of `from` to [column][row] of `to`. Rows are a multiple of kQuad, and are read as if
+// the columns were too.
+struct Transposition {
+  const uint8_t* from;
+  size_t from_stride;
+  int rows, columns;
+  uint8_t* to;
+  size_t to_stride;
+};
+
+struct RealKernels {
+  int lanes;
+  // By rising number of outputs, from 1. A kernel that is left empty is not offered.
+  ProductKernel floats[kProductKernels];
+  ProductKernel dots[kProductKernels];  // on words of four int8 values
+  void (*widen)(const int8_t* from, size_t count, float* to);
+  void (*transpose)(const Transposition&);
+  // Evaluates kPoints rows of the band, which are whole vectors and lie one after another, in place.
+  void (*to_points)(uint8_t* rows, size_t row_bytes);
+  void (*from_points)(const PointSums&);
+  void (*finish_floats)(const FinishArgs&);
+  void (*finish_int8)(const FinishArgs&);
+  void (*finish_bits)(const FinishArgs&);
+};
+
+// Each exists only in a build that has its instruction set.
+const RealKernels& PortableReal();
+const RealKernels& NeonReal();
+const RealKernels& InOrderNeonReal();  // aarch64
+const RealKernels& Avx2Real();
+const RealKernels& Avx512Real();
+
+}  // namespace bnnconv::micro
+
+#endif  // KERNELS_MICRO_REAL_H_

@@ -1,0 +1,54 @@
+// What every real-valued scheme does with its sums: pools them, runs the epilogue, and writes pixels of channels.
+#ifndef KERNELS_OPS_REAL_FINISHER_H_
+#define KERNELS_OPS_REAL_FINISHER_H_
+
+#include <cstdint>
+#include <vector>
+
+#include "kernels/ops/memory.h"
+#include "kernels/ops/real/layout.h"
+#include "kernels/ops/real_conv.h"
+
+namespace bnnconv {
+
+// For RealProblem::has_ties. The constants have been checked.
+bool HasTies(const RealConvParams& params, const RealProblem& problem);
+
+class Finisher {
+ public:
+  Finisher(const micro::RealKernels& kernels, DataType type) : kernels_(kernels), type_(type) {}
+
+  Status Init(const RealConvParams& params);
+  DataType type() const { return type_; }
+
+  // `problem` must outlive the runs.
+  void Reshape(const RealProblem& problem, const RealLayout& layout, ScratchLayout& scratch);
+
+  // Takes a tile's blocks of outputs in order, and may change their sums.
+  void Finish(const RealTile& tile, int first_output, uint8_t* sums, void* scratch, void* output) const;
+
+ private:
+  int64_t ColumnOffset(int column) const;
+  void Pad(const RealTile& tile, uint8_t* sums) const;
+  void Write(const RealTile& tile, int first_output, int end_output, const uint8_t* words, void* output) const;
+
+  const micro::RealKernels& kernels_;
+  DataType type_;
+  void (*finish_)(const micro::FinishArgs&) = nullptr;
+  int word_shift_ = 0;  // a word holds two to this power of outputs
+  std::vector<micro::RealConstants> constants_;
+  std::vector<uint32_t> flip_;
+
+  const RealProblem* problem_ = nullptr;
+  RealLayout layout_;
+  std::vector<int32_t> taps_;
+  std::vector<micro::Spot> spots_;
+  // Finished words wait as [plane][row][lane] until they fill a cache line of each pixel.
+  ScratchArray<uint8_t> words_;
+  int row_vectors_ = 0;
+  size_t row_stride_ = 0, plane_stride_ = 0;
+};
+
+}  // namespace bnnconv
+
+#endif  // KERNELS_OPS_REAL_FINISHER_H_
