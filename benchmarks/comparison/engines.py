@@ -14,6 +14,7 @@ from typing import Any
 from unittest import mock
 
 from bnnconv.runtime import Interpreter
+from bnnconv.runtime.profiling import BUILTINS, profile
 from bnnconv.runtime.timing import Turn, repeating
 from bnnconv.spec.bits import Array
 
@@ -32,6 +33,14 @@ def stock_turn(file: Path, x: Array, threads: int) -> Turn:
     interpreter = Interpreter(file, threads)
     interpreter.predict(x)
     return _repeating(interpreter.invoke, threads)
+
+
+def builtin_share(file: Path, x: Array) -> float:
+    """The share of one thread's time that is outside our ops."""
+    interpreter = Interpreter(file, 1)
+    interpreter.predict(x)
+    spans = profile(interpreter, runs=5)
+    return sum(span.seconds for span in spans if span.op == BUILTINS) / sum(span.seconds for span in spans)
 
 
 @dataclass(frozen=True)
@@ -87,7 +96,9 @@ class LceProgram:
         """Run it, and return the number after each label."""
         flags = {"graph": file, "num_threads": threads, "num_runs": 3, "min_secs": f"{seconds:f}"}
         flags |= {"warmup_runs": 1, "warmup_min_secs": 0} | {k: str(on).lower() for k, on in vars(setting).items()}
-        command = [str(self.path.absolute()), *(f"--{name}={value}" for name, value in flags.items())]
+        # It tells its memory by a peak that Linux carries across exec, from this process. A shell's fork drops that.
+        forked = ["sh", "-c", '"$@"; exit $?', "sh", str(self.path.absolute())]
+        command = [*forked, *(f"--{name}={value}" for name, value in flags.items())]
         done = subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, check=False)
         found = [re.search(label + r"(\d[\d.e+]*)", done.stdout) for label in labels]
         if done.returncode or not all(found):

@@ -13,7 +13,7 @@ from bnnconv.cli.console import note, progress
 from bnnconv.runtime import instruction_set, library_path
 from bnnconv.runtime.timing import Turn, interleave
 from comparison.against_reference import check_against_reference
-from comparison.engines import Lce, LceSetting, fastest_lce, forcing, stock_turn
+from comparison.engines import Lce, LceSetting, builtin_share, fastest_lce, forcing, stock_turn
 from comparison.folder import OURS, Entry, Folder
 from comparison.footprint import footprint
 from comparison.recording import record
@@ -47,6 +47,7 @@ def _measure(folder: Folder, entry: Entry, plan: Plan, results: Results) -> None
     x, variants = folder.input(entry.name), folder.variants(entry, plan.variants)
     turns: dict[Key, Turn] = {}
     settings: dict[int, LceSetting] = {}
+    shares: dict[Key, float] = {}
     for variant in variants:
         file = folder.file(entry.name, variant)
         is_threaded = entry.suite in _THREADED_SUITES and variant in _THREADED_VARIANTS
@@ -58,6 +59,7 @@ def _measure(folder: Folder, entry: Entry, plan: Plan, results: Results) -> None
                     results.faults.append(f"{file.name} on {isa}: {fault}")
                 else:
                     turns |= {(isa, variant, count): stock_turn(file, x, count) for count in counts}
+                    shares[isa, variant, 1] = builtin_share(file, x)
         for count in counts if variant == "lce" else []:
             if plan.lce:
                 settings[count], turns[None, variant, count] = fastest_lce(plan.lce, file, x, count)
@@ -66,6 +68,8 @@ def _measure(folder: Folder, entry: Entry, plan: Plan, results: Results) -> None
 
     for (our_isa, variant, count), timing in interleave(turns, plan.seconds).items():
         details: dict[str, Any] = {"runs": timing.runs} | (asdict(settings[count]) if variant == "lce" else {})
+        if (key := (our_isa, variant, count)) in shares:
+            details["builtin_share"] = shares[key]
         rate = entry.binary_macs / (timing.median * _hertz()) if _hertz() else None
         results.times += [
             Time(isa, entry.suite, entry.name, variant, count, timing.median, timing.spread, rate, details)

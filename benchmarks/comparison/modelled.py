@@ -1,4 +1,4 @@
-"""Runs our files on emulated boards, and sets their modelled cycles beside LCE's stored ones."""
+"""Runs our files on emulated boards, and sets their modelled cycles beside the peers' stored ones."""
 
 import json
 import shutil
@@ -22,7 +22,7 @@ from comparison.results import InstructionCount, Results, Time
 _ROOT = Path(__file__).resolve().parents[2]
 _TOOLS = _ROOT / "tools"
 _CYCLE_MODEL = [_TOOLS / name for name in ("pi-cycles", "pi-trace.c", "cortex_a53.py")]
-_LCE_CYCLES = _ROOT / "benchmarks/lce-cycles.json"
+_PEER_CYCLES = {peer: _ROOT / f"benchmarks/{peer}-cycles.json" for peer in ("lce", "dabnn")}
 BOARDS = {"pi3": "Pi 3 (Cortex-A53)", "pi4": "Pi 4 (Cortex-A72)", "pi5": "Pi 5 (Cortex-A76)", "pi-32bit": "32-bit Pi"}
 
 
@@ -47,7 +47,7 @@ def build_library(board: str, folder: Folder) -> Path:
 
 
 def model(folder: Folder, entries: Sequence[Entry], variants: Sequence[str], board: Board, results: Results) -> None:
-    lce_cycles = json.loads(_LCE_CYCLES.read_text())["cycles"].get(board.name, {})
+    peers = {peer: json.loads(path.read_text()) for peer, path in _PEER_CYCLES.items()}
     for entry in entries:
         rows = {}
         for variant in (variant for variant in folder.variants(entry, variants) if variant in OURS):
@@ -66,11 +66,16 @@ def model(folder: Folder, entries: Sequence[Entry], variants: Sequence[str], boa
             continue
         hertz = round(next(1e3 * row["cycles"] / row["modelled_ms"] for row in rows.values()), -8)
         results.platforms[board.name] = f"modelled for a {BOARDS[board.name]} at {hertz / 1e9:.2g} GHz"
-        if entry.name in lce_cycles:
-            rows["lce"] = {"cycles": lce_cycles[entry.name], "standard_error": 0}
+        for peer, stored in peers.items():
+            if cycles := stored["cycles"].get(board.name, {}).get(entry.name):
+                rows[peer] = {"cycles": cycles, "standard_error": 0}
+        if "dabnn" in rows:
+            results.caveats = [" ".join(peers["dabnn"][key] for key in ("what", "method", "check"))]
         for variant, row in rows.items():
             cycles = row["cycles"]
             details: dict[str, Any] = {key: row[key] for key in ("cycles", "instructions") if key in row}
+            if "profile" in row:  # of the core's cycles, all that is outside our library
+                details["builtin_share"] = row["profile"].get("(elsewhere)", 0)
             figures = cycles / hertz, row["standard_error"] / cycles, entry.binary_macs / cycles
             results.times.append(Time(board.name, entry.suite, entry.name, variant, 1, *figures, details))
 
@@ -85,7 +90,8 @@ def _remembered(folder: Folder, entry: Entry, variant: str, board: Board) -> dic
                 file, lambda kept: _record(board, file, folder.input_file(entry.name), kept)
             )
             options = "--board", board.name, "--delegate", str(board.library), "--windows", str(board.windows)
-            row = {} if fault else json.loads(_run(sys.executable, _TOOLS / "pi-cycles", *options, file))
+            profile = ["--profile"] * (board.name != "pi-32bit")
+            row = {} if fault else json.loads(_run(sys.executable, _TOOLS / "pi-cycles", *options, *profile, file))
         folder.remember(key, row := row | {"fault": fault})
     return dict(row)
 

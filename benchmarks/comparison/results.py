@@ -43,6 +43,7 @@ class Results:
     times: list[Time] = field(default_factory=list)
     footprints: list[Footprint] = field(default_factory=list)
     instruction_counts: list[InstructionCount] = field(default_factory=list)
+    caveats: list[str] = field(default_factory=list)  # on the stored figures of peers
     faults: list[str] = field(default_factory=list)  # why a file was not timed
 
     def find(self, platform: str, suite: str, variant: str, threads: int = 1) -> dict[str, Time]:

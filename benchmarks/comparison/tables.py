@@ -9,7 +9,8 @@ from bnnconv.inspection.units import format_bytes, format_count, format_seconds
 from comparison.folder import OURS, SUITES
 from comparison.results import Results, Time
 
-NAMES = {"calibrated": "Calibrated", "exact": "Exact", "lce": "LCE", "float": "XNNPACK float", "int8": "XNNPACK int8"}
+NAMES = {"calibrated": "Calibrated", "exact": "Exact", "lce": "LCE", "dabnn": "daBNN"}
+NAMES |= {"float": "XNNPACK float", "int8": "XNNPACK int8"}
 TITLES = {"blocks": "Blocks", "models": "Models", "shapes": "Other shapes", "real": "Trained models"}
 Rows = list[list[str]]
 
@@ -29,7 +30,7 @@ def markdown(results: Results) -> str:
     for title, tables in sections:
         if filled := ["\n".join(_lines(rows)) for rows in tables if len(rows) > 1]:
             parts += [f"### {title}", *filled]
-    return "\n\n".join(parts)
+    return "\n\n".join([*parts, *results.caveats])
 
 
 def _lines(rows: Rows) -> Iterator[str]:
@@ -51,6 +52,10 @@ def _ratio(value: float | None) -> str:
     return "" if not value else f"{value:.2f}x" if value < 10 else f"{value:.1f}x"
 
 
+def _builtin_share(time: Time | None) -> str:
+    return f"{time.details['builtin_share']:.0%}" if time and "builtin_share" in time.details else ""
+
+
 def _networks(results: Results, platform: str, suites: Sequence[str]) -> list[tuple[str, str]]:
     return list(
         dict.fromkeys((x.suite, x.network) for x in results.times if x.platform == platform and x.suite in suites)
@@ -59,19 +64,21 @@ def _networks(results: Results, platform: str, suites: Sequence[str]) -> list[tu
 
 def _suite(results: Results, platform: str, suite: str) -> Rows:
     times = {variant: results.find(platform, suite, variant) for variant in NAMES}
-    pairs = [(variant, "lce") for variant in OURS] + [("calibrated", "int8")]
+    pairs = [(variant, "lce") for variant in OURS] + [("calibrated", "dabnn"), ("calibrated", "int8")]
     ratios = [results.speedups(platform, suite, *pair) for pair in pairs]
     headers = [f"{NAMES[peer]} / {variant}" for variant, peer in pairs]
     rows = [[TITLES[suite], *NAMES.values(), *headers, "MACs a cycle, ours / LCE"]]
+    rows[0] += [f"In builtins, {variant}" for variant in OURS]
     for _, name in _networks(results, platform, [suite]):
         rated = times["calibrated"].get(name) or times["exact"].get(name), times["lce"].get(name)
         rates = " / ".join(f"{x.macs_per_cycle:.0f}" for x in rated if x and x.macs_per_cycle) if rated[0] else ""
         rows.append(
             [name, *(_time(x.get(name)) for x in times.values()), *(_ratio(x.get(name)) for x in ratios), rates]
         )
+        rows[-1] += [_builtin_share(times[variant].get(name)) for variant in OURS]
     if any(len(ratio) > 1 for ratio in ratios):
         means = (_ratio(geometric_mean(ratio.values()) if ratio else None) for ratio in ratios)
-        rows.append(["Geometric mean", *[""] * len(NAMES), *means, ""])
+        rows.append(["Geometric mean", *[""] * len(NAMES), *means, *[""] * (1 + len(OURS))])
     return rows
 
 

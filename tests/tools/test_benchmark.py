@@ -16,7 +16,7 @@ from comparison import export, modelled, tables
 from comparison.against_keras import check_against_keras
 from comparison.against_reference import check_against_reference
 from comparison.engines import LceLibrary, LceProgram, LceSetting
-from comparison.folder import OURS, Folder
+from comparison.folder import OURS, Entry, Folder
 from comparison.footprint import footprint
 from comparison.recording import record
 from comparison.results import Results, Time
@@ -64,6 +64,8 @@ def test_on_this_machine(benchmark, exported, tmp_path, capfd):
     out, err = capfd.readouterr()
     assert f"| {NAME} " in out
     assert "Converting" not in err
+    assert "In builtins, exact" in out
+    assert all(0 < x["details"]["builtin_share"] < 1 for x in results["times"] if x["variant"] in OURS)
     assert "clipped and calibrated" in (tmp_path / "chart.svg").read_text()
 
 
@@ -123,6 +125,7 @@ def test_a_modelled_board_is_emulated_once(benchmark, library_for, require_tool,
     (time,) = results["times"]
     assert (code, time["seconds"]) == (0, time["details"]["cycles"] / 1.5e9)
     assert time["macs_per_cycle"] == MACS / time["details"]["cycles"]
+    assert 0 < time["details"]["builtin_share"] < 0.5
     monkeypatch.delattr(modelled, "_run")
     assert benchmark(*flags) == (0, results)
 
@@ -132,6 +135,27 @@ def test_footprints(exported, lce_program):
     assert footprint(file, x, LceProgram(lce_program), setting) == (0.0025, 12.5 * 2**20)
     for engine in ((None, None), (LceLibrary(), setting)):
         assert x.nbytes < footprint(file, x, *engine)[1] < 50e6  # importing TensorFlow would take far more
+
+
+def test_lces_program_does_not_inherit_our_peak_memory(tmp_path):
+    (program := tmp_path / "program").write_text(f"""#!{sys.executable} -S
+from resource import RUSAGE_SELF, getrusage
+before, taken = getrusage(RUSAGE_SELF).ru_maxrss, b"x" * (30 << 20)
+print(f"Init: 1 overall={{(getrusage(RUSAGE_SELF).ru_maxrss - before) / 1024}}")
+""")
+    program.chmod(0o755)
+    _, peak = footprint(tmp_path / "any.tflite", np.zeros(1), LceProgram(program), LceSetting(True, True))
+    assert 25 << 20 < peak < 35 << 20
+
+
+def test_dabnn_is_shown_on_the_blocks_with_its_caveats(tmp_path, monkeypatch):
+    folder, entry, results = Folder(tmp_path), Entry("vgg_7x512", "blocks", 0, 1, {"calibrated": ""}), Results()
+    folder.file(entry.name, "calibrated").touch()
+    row = {"fault": None, "cycles": 6_000_000, "modelled_ms": 4, "standard_error": 0}
+    monkeypatch.setattr(modelled, "_remembered", lambda *_: row)
+    modelled.model(folder, [entry], OURS, modelled.Board("pi4", tmp_path, 1), results)
+    assert results.speedups("pi4", "blocks", "calibrated", "dabnn") == {entry.name: pytest.approx(12316999 / 6e6)}
+    assert all(text in tables.markdown(results) for text in ("daBNN / calibrated", "outputs were not checked"))
 
 
 def test_tables():
