@@ -7,7 +7,10 @@ import numpy as np
 
 import bnnconv
 from bnnconv.frontend.keras import keras, tf
+from bnnconv.frontend.layer_names import WEIGHTED
 from bnnconv.graph import read, write
+from bnnconv.spec import ops
+from bnnconv.verification.taps import data_input
 
 layers = keras.layers
 SIGNS = {"input_quantizer": "ste_sign", "kernel_quantizer": "ste_sign"}
@@ -40,19 +43,65 @@ def clip(x):
     return tf.clip_by_value(x, -127.0, 127.0)
 
 
-def residual(*steps):
-    return lambda x: layers.add([x, chained(x, steps)])
+def fake_quant(high, low=None, **options):
+    return lambda x: tf.quantization.fake_quant_with_min_max_args(x, -high if low is None else low, high, **options)
 
 
-def chained(x, steps):
-    for step in steps:
-        x = step(x)
+class BinaryCell(layers.Layer):
+    def __init__(self, units):
+        super().__init__()
+        self.state_size, self.dense = units, dense(units, use_bias=True)
+
+    def call(self, x, states):
+        y = self.dense(tf.concat([x, states[0]], -1))
+        return y, [y]
+
+
+class Either(layers.Layer):
+    """Runs one of two layers, chosen by the sign of the batch's first value."""
+
+    def __init__(self, first, second):
+        super().__init__()
+        self.branches = [first, second]
+
+    def build(self, shape):
+        for layer in self.branches:
+            layer(keras.Input(shape[1:]))
+
+    def call(self, x):
+        first, second = self.branches
+        return tf.cond(tf.reshape(x, [-1])[0] > 0.01, lambda: first(x), lambda: second(x))
+
+
+class Repeated(layers.Layer):
+    """Runs some layers several times, in a loop."""
+
+    def __init__(self, body, turns):
+        super().__init__()
+        self.body, self.turns = body, turns
+
+    def build(self, shape):
+        chained(keras.Input(shape[1:]), self.body)
+
+    def call(self, x):
+        return tf.while_loop(
+            lambda turn, _: turn < self.turns, lambda turn, y: (turn + 1, chained(y, self.body)), (0, x)
+        )[1]
+
+
+def residual(*stages):
+    return lambda x: layers.add([x, chained(x, stages)])
+
+
+def chained(x, stages):
+    for stage in stages:
+        x = stage(x)
     return x
 
 
-def network(shape, *steps, batch_size=None, seed=0):
+def network(shape, *stages, batch_size=None, seed=0):
     x = keras.Input(shape, batch_size=batch_size)
-    return as_if_trained(keras.Model(x, chained(x, steps)), seed)
+    return as_if_trained(keras.Model(x, chained(x, stages)), seed)
 
 
 def samples(model, count=6, seed=1, open_size=11):
@@ -87,10 +136,16 @@ def kinds(flatbuffer):
     return [op.kind for op in read(flatbuffer).main.ops()]
 
 
+def float_layers(flatbuffer):
+    """The names of the layers, in any graph of the file, that multiply floats."""
+    found = (op for op in read(flatbuffer).ops() if op.kind in WEIGHTED and op.kind not in ops.CONVOLUTIONS)
+    return {op.layer for op in found if data_input(op).dtype == np.float32}
+
+
 def tampered(flatbuffer, layer, change):
     """The file after `change(op)` on that layer's op."""
     model = read(flatbuffer)
-    change(next(op for op in model.main.ops() if op.layer == layer))
+    change(next(op for op in model.ops() if op.layer == layer))
     return write(model)
 
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from bnnconv.inspection import stored_ops
-from bnnconv.inspection.contents import Contents
 from bnnconv.runtime import Interpreter
+from bnnconv.runtime.contents import Contents
 from bnnconv.spec import ops, reference
 from bnnconv.spec.bits import Array
 

@@ -2,13 +2,15 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 from bnnconv import frontend, passes
+from bnnconv.analysis.probing import Batches
 from bnnconv.errors import ConversionError, ConversionWarning
 from bnnconv.graph import Model, write
+from bnnconv.graph.schema import BUILTIN_CODES
 from bnnconv.inspection.report import LayerReport, report_layers
 from bnnconv.passes import Pass
 from bnnconv.passes.binarize.binarize_layers import binarize_layers
@@ -24,8 +26,10 @@ from bnnconv.passes.finish.turn_sequences import turn_sequences
 from bnnconv.passes.finish.unfold_stems import unfold_stems
 from bnnconv.passes.int8.calibration import Calibration
 from bnnconv.passes.int8.fuse_rounding import fuse_rounding
+from bnnconv.passes.int8.hoist_rounding import hoist_rounding
 from bnnconv.passes.int8.samples import calibration_batches
-from bnnconv.passes.lce.export_lce import export_lce, lce_can_run
+from bnnconv.passes.int8.threshold_in_int8 import threshold_in_int8
+from bnnconv.passes.lce.export_lce import export_lce, lce_objection
 from bnnconv.passes.lce.import_lce import import_lce
 from bnnconv.passes.pack.fold_shifts import fold_shifts
 from bnnconv.passes.pack.fuse_epilogue import fuse_epilogue
@@ -34,17 +38,21 @@ from bnnconv.passes.pack.unpack_signs import unpack_signs
 from bnnconv.passes.simplify.drop_straight_through import drop_straight_through
 from bnnconv.passes.simplify.fold_constants import fold_constants
 from bnnconv.passes.simplify.fuse_dilation import fuse_dilation
+from bnnconv.passes.simplify.inline_constants import inline_constants
 from bnnconv.passes.simplify.merge_separable import merge_separable
 from bnnconv.passes.simplify.normalize_dense import normalize_dense
 from bnnconv.passes.simplify.resolve_signs import resolve_signs
 from bnnconv.passes.simplify.sink_transposes import sink_transposes
+from bnnconv.passes.simplify.spell_out_fake_quantization import spell_out_fake_quantization
 from bnnconv.passes.simplify.split_activations import split_activations
 from bnnconv.passes.simplify.split_transposed import split_transposed
 from bnnconv.spec import ops
-from bnnconv.verification.agreement import output_rows, report_agreement
+from bnnconv.verification.agreement import output_rows, report_agreement, warn_of_coarse_layers
+from bnnconv.verification.source_check import check_against_source
 
 _SIMPLIFY: list[Pass] = [
     import_lce,
+    spell_out_fake_quantization,
     fold_constants,
     drop_straight_through,
     sink_transposes,
@@ -71,7 +79,7 @@ class Pipeline(NamedTuple):
 def _pipeline(target: str, format_version: int) -> Pipeline:
     if target == "lce":
         return Pipeline(
-            [*_SIMPLIFY, partial(binarize_layers, is_wanted=lce_can_run), sink_reshapes],
+            [*_SIMPLIFY, partial(binarize_layers, objection=lce_objection), sink_reshapes],
             _PACK,
             [fuse_input, export_lce, sink_reshapes, shrink_weights],
         )
@@ -79,7 +87,7 @@ def _pipeline(target: str, format_version: int) -> Pipeline:
     stems = fuse_stems if has_real_ops else unfold_stems
     return Pipeline(
         [*_SIMPLIFY, binarize_layers, sink_reshapes, fuse_clip],
-        [fuse_rounding, *_PACK],
+        [hoist_rounding, fuse_rounding, *_PACK, threshold_in_int8],
         [fold_dequantize, turn_sequences, stems, pool_first, split_concatenations, fuse_input, shrink_weights],
         [turn_sequences, fuse_light_stems] if has_real_ops else [],
     )
@@ -108,6 +116,7 @@ def convert(
     format_version: int | None = None,
     example_inputs: Any = None,
     channels_last: bool = False,
+    check: bool = True,
 ) -> bytes:
     """Convert a binary neural network to a .tflite file.
 
@@ -125,6 +134,7 @@ def convert(
         format_version: Write only what a runtime of this format version runs. The default is the newest.
         example_inputs: For a PyTorch module, a tuple of the tensors that it is called with.
         channels_last: Whether the file takes and gives a channels-first model's images with their channels last.
+        check: Whether to compare the file with the model, on a few inputs, before returning it.
 
     Raises:
         ConversionError: The model, the data or an argument is unusable. The message says why.
@@ -135,7 +145,7 @@ def convert(
     source = frontend.import_model(
         model, custom_objects, safe_mode, example_inputs=example_inputs, channels_last=channels_last
     )
-    return convert_source(source, calibration_data, input_type, output_type, target, format_version).flatbuffer
+    return convert_source(source, calibration_data, input_type, output_type, target, format_version, check).flatbuffer
 
 
 def convert_source(
@@ -145,6 +155,7 @@ def convert_source(
     output_type: Any = "float32",
     target: str = "bnnconv",
     format_version: int | None = None,
+    check: bool = True,
 ) -> Conversion:
     input_type, output_type = _type_name("input_type", input_type), _type_name("output_type", output_type)
     if target not in TARGETS:
@@ -156,31 +167,49 @@ def convert_source(
     version = ops.FORMAT_VERSION if format_version is None else format_version
     if isinstance(version, bool) or version not in range(1, ops.FORMAT_VERSION + 1):
         raise ConversionError(f"format_version must be from 1 to {ops.FORMAT_VERSION}, not {version!r}")
-    graph, pipeline = (
-        source.model.main,
-        PIPELINES[target] if version == ops.FORMAT_VERSION else _pipeline(target, version),
-    )
-    passes.run(graph, pipeline.binarize)
+    pipeline = PIPELINES[target] if version == ops.FORMAT_VERSION else _pipeline(target, version)
+    untouched = replace(source, model=source.model.copy()) if check else None
+    _binarize(source.model, pipeline)
+    _run(source.model, pipeline.fuse)
     layers = report_layers(source)
-    passes.run(graph, pipeline.fuse)
     for layer in layers:
         if layer.surprising:
             warnings.warn(f"layer {layer.name!r} stays in float: {layer.reason}", ConversionWarning, stacklevel=3)
+    batches = None
     if calibration_data is not None:
-        passes.run(graph, pipeline.keep_float if input_type == "float32" else [])
-        _calibrate(source.model, calibration_data, input_type, output_type)
-    passes.run(graph, pipeline.finish)
+        passes.run(source.model.main, pipeline.keep_float if input_type == "float32" else [])
+        batches = _calibrate(source.model, calibration_data, input_type, output_type)
+    _run(source.model, pipeline.finish)
     _check_version(source.model, version)
-    return Conversion(write(source.model), layers)
+    content = write(source.model)
+    if foreign := sorted({op.kind for op in source.model.ops()} - {*BUILTIN_CODES, *ops.RECORDS}):
+        message = f"the file keeps the custom op {', '.join(map(repr, foreign))}, which bnnconv does not run"
+        warnings.warn(f"{message}; it was not compared with its source", ConversionWarning, stacklevel=3)
+    elif untouched and batches:
+        warn_of_coarse_layers(untouched, content, batches)
+    elif untouched:
+        check_against_source(untouched, source.model, content)
+    return Conversion(content, layers)
 
 
 def recognize(source: frontend.Source) -> list[LayerReport]:
     """Say which layers `convert` makes binary. This uses the source up."""
-    passes.run(source.model.main, PIPELINES["bnnconv"].binarize)
+    _binarize(source.model, PIPELINES["bnnconv"])
     return report_layers(source)
 
 
-def _calibrate(model: Model, data: Any, input_type: str, output_type: str) -> None:
+def _binarize(model: Model, pipeline: Pipeline) -> None:
+    """A graph goes before those that it runs, which may be handed constants that it folds."""
+    for graph in model.callers_first():
+        passes.run(graph, [*pipeline.binarize, partial(inline_constants, model)])
+
+
+def _run(model: Model, stage: list[Pass]) -> None:
+    for graph in model.graphs:
+        passes.run(graph, stage)
+
+
+def _calibrate(model: Model, data: Any, input_type: str, output_type: str) -> Batches:
     inputs = model.named_inputs()
     if not inputs or not all(shape for _, shape in inputs):
         raise ConversionError("calibration needs every input to have a batch axis")
@@ -189,11 +218,12 @@ def _calibrate(model: Model, data: Any, input_type: str, output_type: str) -> No
     int8 = Calibration(model, batches, input_type, output_type)
     passes.run(model.main, [int8.quantize_inputs, int8.quantize_layers, hoist_thresholds, int8.quantize_outputs])
     report_agreement(model, batches, before)
+    return batches
 
 
 def _check_version(model: Model, version: int) -> None:
     """A file of ours, given as the source, may hold newer ops than were asked for."""
-    for op in (op for graph in model.graphs for op in graph.ops() if op.kind in ops.INPUTS):
+    for op in (op for op in model.ops() if op.kind in ops.INPUTS):
         if (needed := ops.RECORDS[op.kind].lowest_version(op.inputs, op.options)) > version:
             raise ConversionError(f"the source's {op.kind} needs format version {needed}; convert the original model")
 

@@ -11,6 +11,7 @@ import bnnconv
 from bnnconv import ConversionError
 from bnnconv.graph import read
 from bnnconv.spec import ops
+from bnnconv.verification import verify
 from networks import (
     FLOAT_LAYERS,
     ONES,
@@ -322,3 +323,19 @@ def test_poor_agreement_warns():
     x[0] *= 300  # leaves the others less than a step
     with pytest.warns(bnnconv.ConversionWarning, match="agrees with the float model"):
         bnnconv.convert(model, calibration_data=x)
+
+
+def test_labels_beside_the_data_are_ignored(classifier, exact_file):
+    x, labels = samples(classifier, 8), np.arange(8) % 3
+    expected = bnnconv.convert(exact_file, calibration_data=x, check=False)
+    for data in [(x, labels), [x, labels], (x, np.eye(3)[labels], np.ones(8)), (x, labels.tolist()), ([x], labels)]:
+        assert bnnconv.convert(exact_file, calibration_data=data, check=False) == expected
+
+
+def test_a_trunk_is_rescaled_where_it_grows_much_wider():
+    blocks = [residual(conv(32, **ONES), norm(), layers.Rescaling(gain)) for gain in (1, 1, 30, 1)]
+    model = network((12, 12, 3), layers.Conv2D(32, 3), norm(), *blocks, layers.Conv2D(8, 1))
+    x = samples(model, 16)
+    flatbuffer = bnnconv.convert(model, calibration_data=x)
+    assert kinds(flatbuffer).count(ops.RESCALE) == 1
+    assert not verify(model, flatbuffer, x).divergence

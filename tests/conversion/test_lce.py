@@ -7,12 +7,14 @@ import pytest
 from larq_compute_engine.tflite.python.interpreter import Interpreter as LceInterpreter
 
 import bnnconv
+from bnnconv.graph import read, write
 from bnnconv.spec import ops
 from networks import (
     FLOAT_LAYERS,
     ONES,
     SIGNS,
     assert_close,
+    assert_equals_keras,
     clip,
     conv,
     conv1d,
@@ -94,3 +96,26 @@ def test_a_layer_that_lce_lacks_stays_correct_and_warns():
     with pytest.warns(bnnconv.ConversionWarning, match="'narrow'.*Larq Compute Engine"):
         flatbuffer = bnnconv.convert(model, target="lce")
     assert_close(LceInterpreter(flatbuffer).predict(samples(model)), model(samples(model)))
+
+
+@pytest.mark.parametrize(("padding", "early"), [("same", 1), ("valid", 2)])
+def test_early_numbering_of_padding_is_upgraded(padding, early):
+    stages = [conv(32, padding=padding, pad_values=1.0), layers.MaxPool2D(3, 1, padding), norm(), conv(4, 1)]
+    model = network((8, 8, 32), *stages)
+    stored = read(bnnconv.convert(model, target="lce"))
+    for op in stored.ops()[:-1]:
+        op.options |= {"padding": early} if "padding" in op.options else {}
+    assert_equals_keras(model, convert_quietly(write(stored)))
+    with pytest.raises(ValueError, match="numbering of an early Larq Compute Engine"):
+        bnnconv.Interpreter(write(stored))
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [({"filter_format": 1}, "'filter_format' is unknown"), ({"padding": "SAME"}, "'padding' is not a number")],
+)
+def test_an_option_that_is_not_understood_is_named(options, cause):
+    stored = read(bnnconv.convert(network((4, 4, 32), conv(4)), target="lce"))
+    stored.ops()[-1].options |= options
+    with pytest.raises(bnnconv.ConversionError, match=cause):
+        bnnconv.convert(write(stored))

@@ -233,3 +233,61 @@ def test_weights_that_are_not_finite_are_named():
     model.layers[2].moving_variance.assign(np.full(8, np.nan))
     with pytest.raises(ConversionError, match=r"moving_variance.*NaN"):
         bnnconv.convert(model)
+
+
+def test_a_keras_3_model_in_an_unzipped_folder(tmp_path, monkeypatch):
+    monkeypatch.setattr(keras_3.Variable, "__array__", lambda self, *_, **__: self.numpy())
+    model = keras_3.Sequential([keras_3.Input((40,)), PlainBinaryDense()])
+    model.save(tmp_path / "folder", zipped=False)
+    flatbuffer = convert_quietly(tmp_path / "folder", custom_objects={"PlainBinaryDense": PlainBinaryDense})
+    assert kinds(flatbuffer) == [ops.BCONV]
+    assert_equals_keras(model, flatbuffer)
+
+
+class Smooth(keras.regularizers.Regularizer):
+    def __call__(self, x):
+        return tf.reduce_sum(x)
+
+    def get_config(self):
+        return {}
+
+
+@pytest.mark.parametrize("name", ["model.h5", "model.keras"])
+def test_what_only_training_needs_may_be_unknown(tmp_path, name):
+    def halves(shape, dtype=None):
+        return np.full(shape, 0.5, np.float32)
+
+    def bounded(w):
+        return tf.clip_by_value(w, -2, 2)
+
+    def distance(truth, guess):
+        return tf.abs(truth - guess)
+
+    options = {"bias_initializer": halves, "bias_constraint": bounded, "activity_regularizer": Smooth()}
+    model = small(layers.DepthwiseConv2D(1, depthwise_regularizer=Smooth(), **options))
+    model.compile("sgd", loss=distance, metrics=[distance])
+    model.save(tmp_path / name)
+    assert_equals_keras(model, convert_quietly(tmp_path / name))
+
+
+def test_a_layer_of_the_users_own_keeps_its_name():
+    class Signed(layers.Conv2D):
+        def convolution_op(self, x, kernel):
+            return super().convolution_op(lq.math.sign(x), lq.math.sign(kernel))
+
+    class Product(layers.Layer):
+        def build(self, shape):
+            self.kernel = self.add_weight("kernel", (shape[-1], 4))
+
+        def call(self, x):
+            return tf.matmul(lq.math.sign(x), lq.math.sign(self.kernel), name="mine")
+
+    stages = [Signed(8, 3, name="first"), norm(), layers.MaxPool2D(), layers.Flatten(), Product(name="last"), norm()]
+    flatbuffer = convert_quietly(network((6, 6, 20), *stages))
+    assert [op.layer for op in read(flatbuffer).ops() if op.layer] == ["first", "last"]
+
+
+def test_a_quantiser_that_counts_its_flips():
+    with lq.context.metrics_scope(["flip_ratio"]):
+        model = small()
+    check(model, model)

@@ -11,8 +11,9 @@ import pytest
 from flatbuffers import flexbuffers
 
 import bnnconv
-from bnnconv.inspection.contents import parse_options
-from networks import conv, keras, layers, network, norm, tampered
+from bnnconv.cli import main
+from bnnconv.runtime.contents import parse_options
+from networks import conv, dense, keras, layers, network, norm, tampered
 
 HOSTILE = '<script>document.title = "taken"</script>\x1b[2J"&é'
 MACS = {"stem": 144 * 27 * 40, "block": 144 * 360 * 40, "grouped": 25 * 180 * 24, "dense": 600 * 16, "ternary": 160}
@@ -195,3 +196,11 @@ def test_inspect_and_bench_on_a_pi(cli, files, pi_python, board):
     result = json.loads(pi_python(board, "-m", "bnnconv", "bench", path, "--seconds", "0.01", "--json"))
     assert result["instruction_set"] == "neon"
     assert set(MACS) <= {name for step in result["profile"] for name in step["layers"]}
+
+
+@pytest.mark.parametrize(("dtype", "first"), [("uint8", "Rescaling"), ("int32", "Embedding")])
+def test_verify_makes_noise_of_the_inputs_type(tmp_path, dtype, first):
+    layer = keras.layers.Rescaling(1 / 127.5, -1) if first == "Rescaling" else keras.layers.Embedding(5, 16)
+    keras.Sequential([keras.Input((16,), dtype=dtype), layer, dense(4)]).save(tmp_path / "model.h5")
+    assert main(["convert", str(tmp_path / "model.h5"), "-o", str(tmp_path / "model.tflite"), "--no-check"]) == 0
+    assert main(["verify", str(tmp_path / "model.h5"), str(tmp_path / "model.tflite")]) == 0

@@ -162,7 +162,7 @@ MODELS = {
     "sequence": lambda: network((30, 20), conv1d(12, padding="causal", dilation_rate=2), norm(), conv1d(8), dense(5)),
     "transposed": lambda: network((5, 5, 9), conv(9), norm(), lq.layers.QuantConv2DTranspose(6, 3, 2, **SIGNS)),
     "fixed_batch": lambda: network((40,), dense(33), norm(), dense(5), batch_size=4),
-    **{f"random_{seed}": lambda seed=seed: random_network(seed) for seed in range(3)},
+    **{f"random_{seed}": lambda seed=seed: random_network(seed, plain=True) for seed in range(3)},
 }
 
 

@@ -1,22 +1,22 @@
 """Whether a float layer is a binary one in disguise, and if it is not, why."""
 
 from dataclasses import dataclass, replace
-from enum import Enum
 
 import numpy as np
 
 from bnnconv.analysis import layout
+from bnnconv.analysis.chain import variables
 from bnnconv.analysis.levels import Levels, two_levels
-from bnnconv.analysis.linear import BinaryWeights, Linear
+from bnnconv.analysis.linear import BinaryWeights, Linear, as_int8
 from bnnconv.analysis.padding import unpadded
+from bnnconv.graph import Refusal, Tensor
+from bnnconv.graph.evaluate import ELEMENTWISE
 
-
-class Refusal(Enum):
-    REAL = "its weights and its input both have more than two values"
-    INPUT = "its weights are binary, but its input has more than two values"
-    WEIGHTS = "its input is binary, but its weights have more than two values"
-    INPUT_SCALES = "its input channels have different scales, which a count of bits cannot weigh"
-    PADDING = "it pads with a value that is neither of its input's two values, nor midway between them"
+MANY_INPUT_VALUES = "its weights are binary, but its input has more than two values"
+MANY_WEIGHT_VALUES = "its input is binary, but its weights have more than two values"
+MANY_OF_BOTH = "its weights and its input both have more than two values"
+_ROUNDINGS = ("SIGN", "ROUND", "FLOOR", "SELECT", "SELECT_V2", "GREATER", "GREATER_EQUAL", "LESS", "LESS_EQUAL")
+_FEW_LEVELS = 16
 
 
 @dataclass(frozen=True)
@@ -36,14 +36,16 @@ def as_binary(layer: Linear) -> BinaryLayer | Refusal:
     if levels is None and not value and (narrow := _without_zero_channels(layer)):
         layer, levels = narrow, two_levels(narrow.input)
     if levels is None:
-        return Refusal.INPUT if BinaryWeights.of(layer.weights) else Refusal.REAL
+        return _refuse_input(layer)
     half_gap = layer.per_weight(levels.half_gap).astype(np.float32)
     weights = BinaryWeights.of(layer.weights if (half_gap == 1).all() else layer.weights * half_gap)
     if weights is None:
-        return Refusal.INPUT_SCALES if BinaryWeights.of(layer.weights) else Refusal.WEIGHTS
+        if BinaryWeights.of(layer.weights):
+            return Refusal("its input channels have different scales, which a count of bits cannot weigh", True)
+        return Refusal(MANY_WEIGHT_VALUES, _has_few_levels(layer))
     pad_bits = set(((value - levels.middle) / levels.half_gap).round(6)) if window.pads else {0}
     if pad_bits not in ({-1}, {0}, {1}):
-        return Refusal.PADDING
+        return Refusal("it pads with a value that is neither of its input's two values, nor midway between them", True)
     return BinaryLayer(layer, levels, weights, int(pad_bits.pop()))
 
 
@@ -54,3 +56,27 @@ def _without_zero_channels(layer: Linear) -> Linear | None:
         return None
     first = int(pad[1].value[-1, 0])
     return replace(layer, input=pad[0], weights=layer.weights[..., first : first + pad[0].channels])
+
+
+def _refuse_input(layer: Linear) -> Refusal:
+    is_rounded = _is_rounded(layer.input)
+    if BinaryWeights.of(layer.weights):
+        reason = MANY_INPUT_VALUES if is_rounded else "its weights are binary, but its input is real-valued"
+        return Refusal(reason, is_rounded, blames_weights=False)
+    few_levels = _has_few_levels(layer)
+    return Refusal(MANY_OF_BOTH if few_levels or is_rounded else "it is real-valued", few_levels)
+
+
+def _is_rounded(tensor: Tensor, depth: int = 8) -> bool:
+    op = tensor.producer
+    if op is None or not depth or op.kind not in (*ELEMENTWISE, *layout.RESHAPES, *layout.PADS):
+        return False
+    return op.kind in _ROUNDINGS or any(_is_rounded(x, depth - 1) for x in variables(op))
+
+
+def _has_few_levels(layer: Linear) -> bool:
+    """Whether the weights are ternary or of a few bits, and too many for that to be chance."""
+    count = layer.weights[0].size
+    if count > 4 * _FEW_LEVELS:
+        return all(len(np.unique(row)) <= _FEW_LEVELS for row in layer.weights[:8])
+    return count > 4 and as_int8(layer.weights, steps=1)[2]

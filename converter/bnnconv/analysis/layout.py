@@ -31,6 +31,12 @@ def sliced_channels(op: Op) -> Array | None:
     return kept if kept.size else None
 
 
+def keeps_axis(op: Op, axis: int) -> bool:
+    """Whether a STRIDED_SLICE takes all of an axis."""
+    index = slice_index(op)
+    return index is not None and (axis >= len(index) or index[axis] in (slice(None, None, 1), slice(0, None, 1)))
+
+
 def keeps_channels(op: Op) -> bool:
     """Whether a selection leaves each value in its channel."""
     if (kept := sliced_channels(op)) is not None:

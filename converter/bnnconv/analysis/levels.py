@@ -1,13 +1,14 @@
 """Which tensors hold only two values, whatever quantiser made them."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 
 from bnnconv.analysis import layout
-from bnnconv.analysis.chain import Chain
+from bnnconv.analysis.bounds import bounds_of
+from bnnconv.analysis.chain import Chain, apply, is_channelwise, variables
 from bnnconv.analysis.jumps import find_jump
-from bnnconv.analysis.line import activation_line, line_of
 from bnnconv.analysis.padding import unpadded_pool
 from bnnconv.graph import Op, Tensor
 from bnnconv.spec import ops
@@ -40,7 +41,9 @@ def two_levels(tensor: Tensor) -> Levels | None:
     if op.kind == ops.UNPACK:
         return _levels_of(np.repeat([[-1], [1]], tensor.channels, axis=1))
     if (chain := Chain.ending_at(tensor)).ops:
-        return _after_chain(chain)
+        return _after_chain(chain) or _combined(op)
+    if is_channelwise(op):
+        return _combined(op)
     if op.options.get("fusedActivationFunction"):
         return None
     if op.kind == "MAX_POOL_2D":
@@ -56,10 +59,27 @@ def two_levels(tensor: Tensor) -> Levels | None:
 
 def _after_chain(chain: Chain) -> Levels | None:
     for tail in chain.tails():  # the whole may be no jump, as with a PReLU of negative slope before the sign
-        if jump := find_jump(tail, _domain(tail.source)):
+        if jump := find_jump(tail, bounds_of(tail.source)):
             return _levels_of(np.stack([jump.below, jump.above]))
-    inner = two_levels(chain.source)
-    return inner and _levels_of(chain(np.stack(inner)))
+    for tail in chain.tails():
+        inner = two_levels(tail.source) if tail.source is chain.source or tail.source.dtype == bool else None
+        if inner and (levels := _levels_of(tail(np.stack(inner)))):
+            return levels
+    return None
+
+
+def _combined(op: Op) -> Levels | None:
+    """Of an op such as a product or a choice, on several tensors of two values."""
+    operands = variables(op)
+    if len(operands) < 2 or op.kind in ("ADD", "SUB"):
+        return None
+    choices = []
+    for x in operands:
+        if not (levels := two_levels(x)):
+            return None
+        choices.append(np.stack(levels).astype(x.dtype))
+    corners = (dict(zip(operands, corner, strict=True)) for corner in itertools.product(*choices))
+    return _levels_of(np.stack([apply(op, [corner.get(x) for x in op.inputs if x]) for corner in corners]))
 
 
 def _moved(op: Op, source: Tensor, output: Tensor) -> Levels | None:
@@ -94,15 +114,3 @@ def _levels_of(values: Array) -> Levels | None:
     lowest, highest = low.min(), high.max()
     other = np.where(low == lowest, highest, lowest) if lowest < highest else np.where(low, -low, 1)
     return Levels(np.where(constant, np.minimum(low, other), low), np.where(constant, np.maximum(high, other), high))
-
-
-def _domain(tensor: Tensor) -> tuple[float, float]:
-    """Return bounds that an earlier ReLU has set. Heaviside's function is a sign that relies on one."""
-    while op := tensor.producer:
-        line = found[1] if (found := line_of(op)) else activation_line(op)
-        if line and line.is_bounded:
-            return float(line.low.min()), float(line.high.max())
-        if op.kind not in layout.SELECTIONS:
-            break
-        tensor = op[layout.SELECTIONS[op.kind]]
-    return -np.inf, np.inf

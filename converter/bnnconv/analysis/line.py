@@ -11,6 +11,9 @@ from bnnconv.graph import Graph, Op, Tensor, build
 from bnnconv.graph.evaluate import BOUNDS, activation_of
 from bnnconv.spec.bits import Array
 
+# Adding more than this to every channel, and taking it off again, is a way to round. So that is not taken for a line.
+ROUNDING_OFFSET = 2.0**14
+
 
 @dataclass(frozen=True)
 class Line:
@@ -99,6 +102,8 @@ def line_of(op: Op | None) -> tuple[Tensor, Line] | None:
     swapped = op[0].data is not None
     x, value = op[int(swapped)], per_channel(op[int(not swapped)])
     if value is None or np.isnan(value).any():
+        return None
+    if op.kind in ("ADD", "SUB") and np.abs(value).min() > ROUNDING_OFFSET:
         return None
     match op.kind:
         case "MINIMUM":

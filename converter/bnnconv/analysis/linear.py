@@ -37,8 +37,16 @@ class Linear:
     @staticmethod
     def of(op: Op | None, dtype: DTypeLike = np.float32) -> "Linear | None":
         """View a convolution or dense layer that has constant weights, and an input of this type."""
-        if not op or op.kind not in LINEAR or op[0].dtype != dtype or not (stored := stored_weights(op[1])):
-            return None
+        view = Linear.or_reason(op, dtype) if op and op.kind in LINEAR else None
+        return view if isinstance(view, Linear) else None
+
+    @staticmethod
+    def or_reason(op: Op, dtype: DTypeLike = np.float32) -> "Linear | str":
+        """The same, or why the op, which must be one of LINEAR, has no such view."""
+        if op[0].dtype != dtype or op.output.dtype != dtype:
+            return "it is already an integer layer" if op[0].quantization else f"it computes in {op[0].dtype}"
+        if not (stored := stored_weights(op[1])):
+            return "its weights are computed as the model runs"
         weights, o, bias = real_values(stored), op.options, op.get(2)
         if op.kind == DENSE:
             weights, window = weights[:, None, None], Window()
@@ -47,10 +55,11 @@ class Linear:
             stride, dilation = (o["strideH"], o["strideW"]), (o["dilationHFactor"], o["dilationWFactor"])
             window = Window((weights.shape[1], weights.shape[2]), stride, dilation, same=o["padding"] == Padding.SAME)
         groups, spare = divmod(op[0].channels, weights.shape[-1])
-        if (bias and bias.data is None) or spare or not groups or len(weights) % groups or o.get("weightsFormat"):
-            return None
-        if op.kind == DENSE and (groups > 1 or len(op.output.shape) != len(op[0].shape)):
-            return None
+        if bias and (bias.data is None or bias.dtype.hasobject):
+            return "its bias is computed as the model runs"
+        is_plain = op.kind != DENSE or (groups == 1 and len(op.output.shape) == len(op[0].shape))
+        if spare or not groups or len(weights) % groups or o.get("weightsFormat") or not is_plain:
+            return "its input's channels are not known, or are not its weights'"
         offsets = np.broadcast_to(real_values(bias) if bias else np.float32(0), len(weights))
         return Linear(op.kind, op[0], weights, offsets, window, activation_of(op), op.layer)
 
@@ -132,9 +141,26 @@ class BinaryWeights:
 
 
 def as_int8(weights: Array, steps: int = 127, smallest_scale: float = 0) -> tuple[Array, Array, bool]:
-    """Round each output's weights to `steps` a side. Return them, their scales, and whether nothing was lost."""
+    """Round each output's weights to at most `steps` a side. Return them, their scales, and whether nothing was lost.
+
+    Weights that were trained on a grid keep it, though an output's largest may fall short of the grid's end.
+    """
     largest = np.abs(weights).max(axis=(1, 2, 3), keepdims=True)
-    scale = np.where(largest > 0, np.maximum(largest / steps, smallest_scale), 1).astype(np.float32)
+    counts = _grid_steps((weights / np.where(largest > 0, largest, 1)).reshape(len(weights), -1), steps)
+    counts = np.reshape(steps if counts is None else counts, (-1, 1, 1, 1))
+    scale = np.where(largest > 0, np.maximum(largest / counts, smallest_scale), 1).astype(np.float32)
     scaled = weights / scale
     rounded = np.rint(scaled)
     return rounded.astype(np.int8), scale.ravel(), bool(np.abs(scaled - rounded).max() <= WEIGHT_TOLERANCE * steps)
+
+
+def _grid_steps(rows: Array, most: int) -> Array | None:
+    """Return, for rows that reach 1, the largest number of steps that makes each whole."""
+    found = np.zeros(len(rows), int)
+    for count in range(most, most // 2, -1):  # any coarser grid is part of one of these
+        candidates = np.flatnonzero(found == 0)
+        for columns in (slice(16), slice(None)):
+            scaled = rows[candidates, columns] * count
+            candidates = candidates[(np.abs(scaled - np.rint(scaled)) <= WEIGHT_TOLERANCE * most).all(axis=1)]
+        found[candidates] = count
+    return found if found.all() else None

@@ -1,42 +1,39 @@
 """The padding in front of a convolution, which a binary one must take over: 0 is not a bit."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from bnnconv.analysis import layout
 from bnnconv.analysis.linear import DENSE, Linear
+from bnnconv.analysis.sizes import evaluate_sizes, every_shape, known
 from bnnconv.graph import Op, Tensor
-from bnnconv.graph.evaluate import evaluate_sizes
-from bnnconv.spec.bits import Array
+from bnnconv.graph.limits import MAX_WINDOW
 from bnnconv.spec.geometry import Window
-
-
-def trial_shapes(tensor: Tensor, count: int) -> list[list[int]]:
-    """Return shapes that fill a tensor's open axes with `count` consecutive sizes, to test shape arithmetic on."""
-    sizes = range(64, 64 + (count if None in tensor.shape[1:] else 1))
-    return [[size or trial + 7 * axis for axis, size in enumerate(tensor.shape)] for trial in sizes]
 
 
 def with_padding(window: Window, pad: Op) -> Window | None:
     """Return `window` moved onto the input of a pad of height and width, or of a 1-D layer's time."""
-    x = pad[0]
-    found: list[tuple[list[int], Array]] = []
-    for shape in trial_shapes(x, max(window.stride) + 1):
-        amounts = evaluate_sizes(pad[1], {x: shape})
+    x, same = pad[0], Window(window.kernel, window.stride, window.dilation, same=True)
+    totals, is_same = [], True
+    for shape in every_shape(x, math.lcm(*window.stride)):
+        amounts = known(evaluate_sizes(pad[1], {x: shape}))
         if amounts is None or not (amounts >= 0).all() or amounts[[0, -1]].any():
             return None
         if len(shape) == 3:
             shape, amounts = [shape[0], 1, *shape[1:]], np.insert(amounts, 1, 0, axis=0)
         own = [window.padding_for(axis, shape[1 + axis] + int(amounts[1 + axis].sum())) for axis in (0, 1)]
-        found.append((shape, amounts[1:3].astype(int) + own))
-    same = Window(window.kernel, window.stride, window.dilation, same=True)
-    if all(np.array_equal(total, [same.padding_for(i, shape[1 + i]) for i in (0, 1)]) for shape, total in found):
-        return same
-    if any((total != found[0][1]).any() for _, total in found):
+        totals.append(amounts[1:3] + own)
+        is_same = is_same and np.array_equal(totals[-1], [same.padding_for(i, shape[1 + i]) for i in (0, 1)])
+    if not totals or is_same:
+        return same if totals else None
+    if any((total != totals[0]).any() for total in totals):
         return None
-    (top, bottom), (left, right) = found[0][1].tolist()
-    return replace(window, padding=((top, bottom), (left, right)), same=False)
+    (top, bottom), (left, right) = totals[0].tolist()
+    return (
+        replace(window, padding=((top, bottom), (left, right)), same=False) if totals[0].max() <= MAX_WINDOW else None
+    )
 
 
 def unpadded(layer: Linear) -> tuple[Tensor, Window, float]:

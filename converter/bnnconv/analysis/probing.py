@@ -18,7 +18,16 @@ def exposing(model: Model, outputs: Sequence[Tensor]) -> Interpreter:
     """Return an interpreter whose outputs are these tensors."""
     graph = Graph(model.main.inputs, outputs)
     graph.effects = model.main.effects
-    return Interpreter(write(Model([graph, *model.graphs[1:]])))
+    return interpreter_for(graph, model)
+
+
+def interpreter_for(graph: Graph, model: Model) -> Interpreter:
+    """`graph` may run the model's loops and branches."""
+    used = [graph]
+    for caller in used:
+        used += [callee for op in caller.ops() for callee in model.callees(op) if callee not in used]
+    others = [other if other in used else Graph([], []) for other in model.graphs[1:]] if used[1:] else []
+    return Interpreter(write(Model([graph, *others])))
 
 
 def invoke(interpreter: Interpreter, inputs: Sequence[Array]) -> list[Array]:
@@ -28,7 +37,7 @@ def invoke(interpreter: Interpreter, inputs: Sequence[Array]) -> list[Array]:
         if tuple(detail["shape"]) != values.shape:
             interpreter.resize_tensor_input(detail["index"], values.shape)
     interpreter.allocate_tensors()
-    interpreter.reset_all_variables()
+    interpreter.clear_recurrent_state()
     for detail, values in zip(details, inputs, strict=True):
         interpreter.set_tensor(detail["index"], values)
     interpreter.invoke()

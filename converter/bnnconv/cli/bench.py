@@ -4,7 +4,7 @@ import argparse
 import os
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -54,6 +54,7 @@ def run(args: argparse.Namespace) -> int:
         timings = interleave({count: repeating(x.invoke) for count, x in interpreters.items()}, args.seconds)
         spans = profile(first, min(timings[counts[0]].runs, _MAX_PROFILED_RUNS))
     description = describe(first, args.file.read_bytes())
+    description = replace(description, layers=[x for x in description.layers if x.graph == first.graph_index])
     result = {
         "file": str(args.file),
         "instruction_set": isa,

@@ -29,6 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--output-type", choices=_TYPES, default="float32", help="likewise")
     add("--target", choices=("bnnconv", "lce"), default="bnnconv", help="lce writes a file for Larq Compute Engine")
     add("--format-version", type=positive, metavar="N", help="write only what a runtime of that version runs")
+    add("--no-check", dest="check", action="store_false", help="skip the comparison with the source")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -45,7 +46,9 @@ def run(args: argparse.Namespace) -> int:
             data = load_samples(args.data, source.model.named_inputs(), MAX_SAMPLES, args.key, args.scaling)
     with progress("Converting" if data is None else "Converting and calibrating"), _logged() as log:
         warnings.filterwarnings("ignore", "layer .* stays in float")  # the summary says so
-        conversion = convert_source(source, data, args.input_type, args.output_type, args.target, args.format_version)
+        conversion = convert_source(
+            source, data, args.input_type, args.output_type, args.target, args.format_version, args.check
+        )
     result = {
         "source": str(args.source),
         "output": str(args.output),

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from bnnconv.runtime.arrays import OpenShape, as_batches, spread
+from bnnconv.runtime.arrays import OpenShape, as_batches, noise, spread
 from bnnconv.spec.bits import Array
 
 Inputs = Sequence[tuple[str, OpenShape]]
@@ -73,13 +73,15 @@ def _limited(shapes: list[tuple[int, ...]]) -> list[tuple[int, ...]]:
     return shapes
 
 
-def random_samples(inputs: Inputs, count: int, sizes: Sequence[int], scaling: str | None) -> list[Array]:
-    """Normal noise or, given a scaling, images of noise."""
+def random_samples(
+    inputs: Inputs, types: Sequence[Any], count: int, sizes: Sequence[int], scaling: str | None
+) -> list[Array]:
+    """Noise of the inputs' types or, given a scaling, images of noise."""
     rng = np.random.default_rng(0)
     shapes = _limited([(count, *_closed(shape, sizes)[1:]) for _, shape in inputs])
     if scaling:
         return [_scaled(rng.integers(0, 256, shape, np.uint8), scaling) for shape in shapes]
-    return [rng.standard_normal(shape, np.float32) for shape in shapes]
+    return [noise(rng, shape, dtype) for shape, dtype in zip(shapes, types, strict=True)]
 
 
 def fill_with_noise(interpreter: Any, sizes: Sequence[int], batch: int = 1) -> None:
@@ -94,10 +96,7 @@ def fill_with_noise(interpreter: Any, sizes: Sequence[int], batch: int = 1) -> N
                 interpreter.resize_tensor_input(details["index"], shape)
         interpreter.allocate_tensors()
         for details, shape in zip(inputs, shapes, strict=True):
-            dtype = np.dtype(details["dtype"])
-            limit = 256 if dtype.itemsize == 1 else 1  # a wider integer may be an index
-            noise = rng.standard_normal(shape, np.float32) if dtype.kind == "f" else rng.integers(0, limit, shape)
-            interpreter.set_tensor(details["index"], noise.astype(dtype))
+            interpreter.set_tensor(details["index"], noise(rng, shape, details["dtype"]))
         interpreter.invoke()
     except RuntimeError as error:
         raise ValueError(f"the model cannot be run on inputs of shape {shapes}: {error}") from error

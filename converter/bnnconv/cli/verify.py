@@ -4,6 +4,8 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from bnnconv.cli.console import ExitCode, progress, show, table
 from bnnconv.cli.data import add_data_arguments, add_size_argument, load_samples, positive, random_samples
 from bnnconv.cli.sources import add_source_arguments, load_source
@@ -37,7 +39,8 @@ def run(args: argparse.Namespace) -> int:
     if args.data:
         data = load_samples(args.data, inputs, args.samples, args.key, args.scaling)
     else:
-        data = random_samples(inputs, args.samples, args.size, args.scaling)
+        types = [np.float32 if x["quantization"][0] else x["dtype"] for x in file.get_input_details()]
+        data = random_samples(inputs, types, args.samples, args.size, args.scaling)
     source = load_source(args)
     with progress("Comparing"):
         found = verify_source(source, args.file.read_bytes(), data, exactly=args.exact)
@@ -46,6 +49,7 @@ def run(args: argparse.Namespace) -> int:
         "verdict": verdict,
         "samples": len(data[0]),
         "first_divergence": found.divergence and _as_json(found.divergence),
+        "source_not_run": found.unchecked,
         "blocks": list(map(_as_json, found.blocks)),
     }
     rows = [("Layers", "Compared at", "Signs flipped", "RMS error", "")]
@@ -55,6 +59,10 @@ def run(args: argparse.Namespace) -> int:
     lines = [*table(rows, "<<>><"), "", _VERDICTS.get(verdict) or f"First to diverge: {found.divergence}."]
     if found.divergence and found.may_round and not args.data:
         lines.append("An int8 file holds only the range that it was calibrated on; give such inputs with --data.")
+    if found.divergence and found.divergence.is_on_edge:
+        lines.append("Rounding in the source may decide a sign before that point; try other data.")
+    if found.unchecked:
+        lines.append(f"The source itself was not run, only our reading of it, since {found.unchecked}.")
     show(result, lines, args.json)
     return ExitCode.DIFFERENCE if found.divergence else ExitCode.SUCCESS
 

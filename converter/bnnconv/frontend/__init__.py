@@ -9,9 +9,8 @@ from typing import Any
 
 from bnnconv.errors import ConversionError
 from bnnconv.frontend.channels_last import turn_ends
-from bnnconv.frontend.layer_names import name_layers
 from bnnconv.frontend.source import Source
-from bnnconv.graph import read
+from bnnconv.frontend.tflite import import_tflite
 from bnnconv.graph.limits import MAX_FILE_BYTES
 from bnnconv.graph.reader import is_tflite
 
@@ -90,10 +89,8 @@ def _onnx() -> Any:
 
 def _from_tensorflow(loaded: Any) -> Source:
     if isinstance(loaded, bytes):
-        source = Source(read(loaded))
-        name_layers(source.model.main, {})
-        return source
-    if not callable(loaded) and not hasattr(loaded, "signature"):
+        return import_tflite(loaded)
+    if not callable(loaded) and not hasattr(loaded, "signatures"):
         raise ConversionError(
             f"expected a Keras model, a PyTorch or ONNX model, a path or bytes, not {type(loaded).__name__}"
         )

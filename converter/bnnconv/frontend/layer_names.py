@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 
 from bnnconv.analysis.linear import LINEAR
-from bnnconv.graph import Graph
+from bnnconv.graph import Model, Op
 from bnnconv.spec import ops
 
 WEIGHTED = (
@@ -21,11 +21,24 @@ _TENSORFLOW_OP = re.compile(
 )
 
 
-def name_layers(graph: Graph, scopes: Mapping[str, str]) -> None:
+def name_layers(model: Model, scopes: Mapping[str, str]) -> None:
     """Set `layer` on each op with weights. `scopes` maps the name scopes of known layers to their names."""
-    for op in graph.ops():
+    for op in model.ops():
         if op.kind in WEIGHTED and not op.layer:
-            op.layer = _layer_name(op.output.name, scopes) or _layer_name(op[1].name, scopes) or op.output.name
+            op.layer = (
+                _layer_name(op.output.name, scopes)
+                or _layer_name(op[1].name, scopes)
+                or _owner(op, scopes)
+                or op.output.name
+            )
+
+
+def _owner(op: Op, scopes: Mapping[str, str]) -> str | None:
+    """Where a user's own layer has named its op, go by the innermost known layer in the weights' name."""
+    for name in (op[1].name.split(";")[0], *op.output.name.split(";")[::-1]):
+        if known := [scopes[scope] for scope in name.split("/")[:-1] if scope in scopes]:
+            return known[-1]
+    return None
 
 
 def _layer_name(tensor_name: str, scopes: Mapping[str, str]) -> str | None:

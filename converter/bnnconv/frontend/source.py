@@ -17,6 +17,9 @@ class Observed:
     layer_inputs: Mapping[str, Sequence[Array]] = field(default_factory=dict)
 
 
+Original = Callable[[Sequence[Array]], Observed]
+
+
 @dataclass
 class Source:
     model: Model
@@ -24,4 +27,10 @@ class Source:
     quantized_inputs: set[str] = field(default_factory=set)
     quantized_weights: set[str] = field(default_factory=set)
     # Runs the model as the user gave it, which owes nothing to our reading of it.
-    original: Callable[[Sequence[Array]], Observed] | None = None
+    original: Original | None = None
+    other_signatures: dict[str, Original] = field(default_factory=dict)
+
+    def by_signature(self) -> list[tuple[str | None, "Source"]]:
+        """Return this source under None, then a view of each other signature under its key."""
+        views = [(key, Source(self.model.only(key), original=run)) for key, run in self.other_signatures.items()]
+        return [(None, self), *views]

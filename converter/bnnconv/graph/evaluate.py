@@ -1,6 +1,6 @@
 """Builtin ops in NumPy, for folding constants and for reasoning about elementwise ops."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -69,7 +69,7 @@ def _strided_slice(op: Op, x: Array, *_: Array) -> Array | None:
 _OTHERS: dict[str, Any] = {
     "CONCATENATION": lambda op, *parts: np.concatenate(parts, op.options["axis"]),
     "DEQUANTIZE": lambda op, _: real_values(op[0]),
-    "EXPAND_DIMS": lambda op, x, axis: np.expand_dims(x, _integers(axis)),
+    "EXPAND_DIMS": lambda op, x, axis: np.expand_dims(x, tuple(_integers(axis))),
     "FLOOR_DIV": lambda op, x, y: np.floor_divide(x, y),
     "FLOOR_MOD": lambda op, x, y: np.mod(x, y),
     "GATHER": lambda op, x, at: None if op.options.get("batchDims") else x.take(at.astype(int), op.options["axis"]),
@@ -110,7 +110,7 @@ def stored_values(tensor: Tensor, real: Array) -> Array:
     return real.astype(tensor.dtype, copy=False)
 
 
-def _untyped(op: Op, inputs: Sequence[Array]) -> Array | None:
+def evaluate_untyped(op: Op, inputs: Sequence[Array]) -> Array | None:
     with np.errstate(all="ignore"):
         if op.kind in ELEMENTWISE:
             result = ELEMENTWISE[op.kind](*inputs, *([op.options["alpha"]] if op.kind == "LEAKY_RELU" else []))
@@ -123,36 +123,6 @@ def _untyped(op: Op, inputs: Sequence[Array]) -> Array | None:
 
 def evaluate(op: Op, inputs: Sequence[Array]) -> Array | None:
     """Return what `op` makes of `inputs`, or None if this module does not know the op."""
-    result = _untyped(op, inputs)
+    result = evaluate_untyped(op, inputs)
     with np.errstate(all="ignore"):
         return None if result is None else result.astype(op.output.dtype, copy=False)
-
-
-def evaluate_sizes(tensor: Tensor, shapes: Mapping[Tensor, Sequence[int]] | None = None) -> Array | None:
-    """Evaluate integer arithmetic on shapes. An open axis is NaN, unless `shapes` gives its tensor a shape."""
-    known: dict[Tensor, Array | None] = {}
-
-    def visit(tensor: Tensor) -> Array | None:
-        op = tensor.producer
-        if tensor.dtype.kind != "i" or tensor.quantization:
-            return None
-        if op is None:
-            return None if tensor.data is None else tensor.data.astype(np.float64)
-        if op.kind == "SHAPE":
-            shape = np.array((shapes or {}).get(op[0], op[0].shape), np.float64)
-            return shape if tensor.shape == shape.shape else None  # the rank itself may be unknown
-        if op.kind == "DIV" or not (op.kind in ELEMENTWISE or op.kind in _OTHERS):
-            return None
-        values = []
-        for source in filter(None, op.inputs):
-            if source not in known:
-                known[source] = visit(source)
-            if (value := known[source]) is None:
-                return None
-            values.append(value)
-        try:
-            return _untyped(op, values)
-        except (ValueError, IndexError):  # an open size was used as an index
-            return None
-
-    return visit(tensor)

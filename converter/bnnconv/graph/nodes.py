@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+import copy
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from bnnconv.spec import ops
 from bnnconv.spec.bits import Array
 from bnnconv.spec.records import Shape
 
-__all__ = ["Graph", "Model", "Op", "Quantization", "Shape", "Signature", "Tensor", "constant"]
+__all__ = ["Graph", "Op", "Quantization", "Refusal", "Shape", "Tensor", "constant"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +89,11 @@ class Tensor:
             return Tensor(self.name, self.dtype, new_shape, quantization=self.quantization)
         return Tensor(self.name, dtype, new_shape)
 
+    def unlinked(self) -> Tensor:
+        twin = copy.copy(self)
+        twin.producer, twin.consumers = None, []
+        return twin
+
     def __repr__(self) -> str:
         return f"{'const ' if self.data is not None else ''}{self.dtype}{list(self.shape)}"
 
@@ -95,6 +101,17 @@ class Tensor:
 def constant(value: ArrayLike, dtype: DTypeLike | None = None, quantization: Quantization | None = None) -> Tensor:
     data = np.asarray(value, dtype)
     return Tensor("", data.dtype, data.shape, data, quantization)
+
+
+@dataclass(frozen=True)
+class Refusal:
+    """Why a layer is not binary. The pass that decides so leaves this on the op, for the report."""
+
+    reason: str
+    is_quantized: bool = False  # by its values, so that its author would expect it to be binary
+    # Whether a quantiser that the layer declares on its input, or on its weights, would mean the same.
+    blames_input: bool = True
+    blames_weights: bool = True
 
 
 class Op:
@@ -115,7 +132,7 @@ class Op:
         self.outputs = list(outputs)
         self.options = dict(options or {})
         self.layer = ""  # the name of the layer whose weights this op applies
-        self.refusal: str | None = None  # why that layer is not binary, if a pass knows better than its values tell
+        self.refusal: Refusal | None = None
         self.version = 1  # that the source asked of a builtin
         self.intermediates: list[Tensor] = []
         self.stored: Any = None  # the schema's OperatorT, for what no pass looks at
@@ -127,7 +144,8 @@ class Op:
 
     @property
     def output(self) -> Tensor:
-        return self.outputs[0]
+        """The first. An op on variables may have none, and then gives a tensor of no type, which no pass wants."""
+        return self.outputs[0] if self.outputs else Tensor("", object, ())
 
     def get(self, key: int | str) -> Tensor | None:
         """Return an optional input, by position or, for our ops, by name."""
@@ -152,7 +170,17 @@ class Op:
     def copy(self, inputs: Sequence[Tensor | None], output: Tensor) -> Op:
         """Return the same operation on other tensors."""
         twin = Op(self.kind, inputs, [output], self.options)
-        twin.layer, twin.version, twin.stored = self.layer, self.version, self.stored
+        twin.layer, twin.refusal, twin.version, twin.stored = self.layer, self.refusal, self.version, self.stored
+        return twin
+
+    def on(self, tensors: Mapping[Tensor, Tensor]) -> Op:
+        """Return the same operation on a stand-in for each of its tensors."""
+        twin = copy.copy(self)
+        twin.inputs, twin.outputs, twin.options = [], [tensors[y] for y in self.outputs], dict(self.options)
+        for index, x in enumerate(self.inputs):
+            twin.set_input(index, x and tensors[x])
+        for y in twin.outputs:
+            y.producer = twin
         return twin
 
     def _position(self, key: int | str) -> int:
@@ -231,31 +259,3 @@ class Graph:
             for source in filter(None, op.inputs):
                 source.consumers.remove(op)
                 stack.append(source)
-
-
-@dataclass
-class Signature:
-    """Names for a graph's inputs and outputs, which are given by position."""
-
-    key: str
-    inputs: dict[str, int]
-    outputs: dict[str, int]
-    graph: int = 0
-
-
-@dataclass
-class Model:
-    """The first graph is the model; others are the bodies of its loops and branches."""
-
-    graphs: list[Graph]
-    signatures: list[Signature] = field(default_factory=list)
-    metadata: dict[str, bytes] = field(default_factory=dict)
-
-    @property
-    def main(self) -> Graph:
-        return self.graphs[0]
-
-    def named_inputs(self) -> list[tuple[str, Shape]]:
-        """The signature keeps Keras's names, which other converters decorate on the tensors."""
-        names = {position: name for signature in self.signatures[:1] for name, position in signature.inputs.items()}
-        return [(names.get(position, x.name), x.shape) for position, x in enumerate(self.main.inputs)]

@@ -12,7 +12,8 @@ from flatbuffers import flexbuffers
 from bnnconv.errors import ConversionError
 from bnnconv.graph.checking import check
 from bnnconv.graph.limits import MAX_ELEMENTS
-from bnnconv.graph.nodes import Graph, Model, Op, Quantization, Signature, Tensor
+from bnnconv.graph.model import Model, Signature, graph_options
+from bnnconv.graph.nodes import Graph, Op, Quantization, Tensor
 from bnnconv.graph.schema import BUILTIN_NAMES, DTYPES, Padding, schema
 from bnnconv.spec import ops
 from bnnconv.spec.records import Record, Violation
@@ -69,7 +70,9 @@ class _Reader:
         signatures = [self.signature(stored) for stored in _items(self.stored.signatureDefs)]
         layers = iter(json.loads(metadata.pop(ops.LAYER_NAMES, "[]")))
         graphs = [self.graph(stored, layers) for stored in self.stored.subgraphs]
-        return Model(graphs, signatures, metadata)
+        model = Model(graphs, signatures, metadata)
+        _check_calls(model)
+        return model
 
     def signature(self, stored: Any) -> Signature:
         graph = _at(self.stored.subgraphs, stored.subgraphIndex)
@@ -138,6 +141,19 @@ class _Reader:
         if kind in (ops.LCE_BCONV, ops.LCE_MAX_POOL):
             _update_lce_padding(op)
         return op
+
+
+def _check_calls(model: Model) -> None:
+    """A loop or a branch must fit the graphs that it runs, and none may run itself."""
+    for op in model.ops():
+        callees = {name: _at(model.graphs, op.options[name]) for name in graph_options(op)}
+        if op.kind not in ("IF", "WHILE"):
+            continue
+        is_whole = len(callees) == 2 and all(op.inputs) and (op.kind == "IF" or len(op.inputs) == len(op.outputs))
+        wanted = [(len(op.inputs) - (op.kind == "IF"), 1 if x.startswith("cond") else len(op.outputs)) for x in callees]
+        if not is_whole or wanted != [(len(graph.inputs), len(graph.outputs)) for graph in callees.values()]:
+            raise ValueError(f"{op.kind} does not fit the graphs that it runs")
+    model.callers_first()
 
 
 def _custom_options(record: Record, raw: Any) -> dict[str, Any]:

@@ -10,7 +10,8 @@ from flatbuffers import flexbuffers
 
 from bnnconv.errors import ConversionError
 from bnnconv.graph.limits import MAX_FILE_BYTES
-from bnnconv.graph.nodes import Graph, Model, Op, Signature, Tensor
+from bnnconv.graph.model import Model, Signature
+from bnnconv.graph.nodes import Graph, Op, Tensor
 from bnnconv.graph.schedule import running_order
 from bnnconv.graph.schema import BUILTIN_CODES, OPTION_TABLES, TYPE_CODES, schema
 from bnnconv.graph.versions import builtin_version

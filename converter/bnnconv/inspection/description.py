@@ -3,13 +3,15 @@
 import math
 import struct
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from bnnconv.inspection.contents import Contents, parse_options
+from bnnconv.errors import ConversionError
 from bnnconv.runtime import Interpreter
+from bnnconv.runtime.contents import Contents, parse_options
 from bnnconv.spec import ops
 from bnnconv.spec.bits import Array
 from bnnconv.spec.records import Shape
@@ -37,7 +39,8 @@ class Layer:
     inputs: tuple[Flow, ...]
     outputs: tuple[Flow, ...]
     weight_bytes: int
-    macs: int  # multiply-accumulates
+    macs: int  # multiply-accumulates, each time that its graph runs
+    graph: int = 0  # a loop, a branch or another signature has one of its own
 
     @property
     def is_binary(self) -> bool:
@@ -88,12 +91,22 @@ class _Shaped:
 
 def stored_ops(interpreter: Interpreter, contents: Contents) -> list[StoredOp]:
     found = []
-    # The interpreter lists the nodes that delegates have added after the file's own.
-    for index, (op, raw) in enumerate(zip(interpreter._get_ops_details(), contents.custom_options, strict=False)):
-        kind, layer = op["op_name"], contents.layers.get(index, "")
-        options = parse_options(raw) if kind in ops.RECORDS else {}
-        found.append(StoredOp(kind, layer, op["inputs"].tolist(), op["outputs"].tolist(), options))
+    for index, op in enumerate(contents.operators):
+        kind = op.custom_code or (
+            _builtin_name(op.code) if contents.graph else interpreter._interpreter.NodeName(index)
+        )
+        options = parse_options(op.custom_options) if kind in ops.RECORDS else {}
+        found.append(StoredOp(kind, op.layer, op.inputs, op.outputs, options))
     return found
+
+
+def _builtin_name(code: int) -> str:
+    """The interpreter names only the first graph's ops, and a 32-bit Pi has no schema."""
+    try:
+        from bnnconv.graph.schema import BUILTIN_NAMES
+    except ConversionError:
+        return f"builtin {code}"
+    return BUILTIN_NAMES[code]
 
 
 def describe(interpreter: Interpreter, content: bytes) -> Description:
@@ -105,7 +118,28 @@ def describe(interpreter: Interpreter, content: bytes) -> Description:
 
 
 def _describe(interpreter: Interpreter, content: bytes) -> Description:
-    contents, tensors = Contents.of(content), {x["index"]: x for x in interpreter.get_tensor_details()}
+    """The graph that the interpreter runs comes first. The others' tensors are numbered on from its own."""
+    main, *others = sorted(Contents.of_each_graph(content), key=lambda x: x.graph != interpreter.graph_index)
+    layers, flows = _layers(interpreter, main, 0)
+    first = len(main.constant_bytes)
+    for contents in others:
+        layers += _layers(interpreter, contents, first)[0]
+        first += len(contents.constant_bytes)
+
+    def named(names: list[str], details: list[dict[str, Any]]) -> dict[str, Flow]:
+        return {name: flow for name, x in zip(names, details, strict=True) for flow in flows([int(x["index"])])}
+
+    return Description(
+        named(interpreter.input_names, interpreter.get_input_details()),
+        layers,
+        named(interpreter.output_names, interpreter.get_output_details()),
+    )
+
+
+def _layers(
+    interpreter: Interpreter, contents: Contents, first: int
+) -> tuple[list[Layer], Callable[[list[int]], tuple[Flow, ...]]]:
+    tensors = {x["index"]: x for x in interpreter.get_tensor_details(contents.graph)}
     every_op = stored_ops(interpreter, contents)
     constants = {index: size for index, size in enumerate(contents.constant_bytes) if size}
     shapes = defaultdict(tuple, {index: tuple(details["shape"].tolist()) for index, details in tensors.items()})
@@ -113,9 +147,9 @@ def _describe(interpreter: Interpreter, content: bytes) -> Description:
 
     def flows(indices: list[int]) -> tuple[Flow, ...]:
         return tuple(
-            Flow(index, PACKED, (*shapes[index][:-1], channels[index]))
+            Flow(first + index, PACKED, (*shapes[index][:-1], channels[index]))
             if index in channels
-            else Flow(index, np.dtype(tensors[index]["dtype"]).name, shapes[index])
+            else Flow(first + index, np.dtype(tensors[index]["dtype"]).name, shapes[index])
             for index in indices
             if index in tensors and index not in constants
         )
@@ -126,17 +160,9 @@ def _describe(interpreter: Interpreter, content: bytes) -> Description:
         if op.inputs and not inputs:  # it only expands weights, which count for the op that uses them
             constants |= dict.fromkeys(op.outputs, weight_bytes)
             continue
-        name = op.layer or (_short_name(tensors[outputs[0].tensor]["name"]) if outputs else "")
-        layers.append(Layer(name, op.kind, inputs, outputs, weight_bytes, _macs(op, shapes)))
-
-    def named(names: list[str], ends: list[dict[str, Any]]) -> dict[str, Flow]:
-        return {name: flow for name, end in zip(names, ends, strict=True) for flow in flows([int(end["index"])])}
-
-    return Description(
-        named(interpreter.input_names, interpreter.get_input_details()),
-        layers,
-        named(interpreter.output_names, interpreter.get_output_details()),
-    )
+        name = op.layer or (_short_name(tensors[outputs[0].tensor - first]["name"]) if outputs else "")
+        layers.append(Layer(name, op.kind, inputs, outputs, weight_bytes, _macs(op, shapes), contents.graph))
+    return layers, flows
 
 
 def _packed_channels(every_op: list[StoredOp], tensors: dict[int, dict[str, Any]]) -> dict[int, int]:

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from bnnconv.spec.bits import Array
 
@@ -66,6 +67,14 @@ def spread(count: int, limit: int) -> list[int]:
     """Choose at most `limit` of `count` samples evenly, since data is often sorted by class."""
     kept = min(count, limit)
     return [index * count // kept for index in range(kept)]
+
+
+def noise(rng: np.random.Generator, shape: Sequence[int], dtype: DTypeLike) -> Array:
+    """Normal noise for floats, and any value for bytes. A wider integer may be an index, so it is 0 or 1."""
+    kind = np.dtype(dtype)
+    if kind.kind == "f":
+        return np.asarray(rng.standard_normal(shape, np.float32), kind)
+    return np.asarray(rng.integers(0, 256 if kind.itemsize == 1 and kind.kind != "b" else 2, shape)).astype(kind)
 
 
 def _numbers(data: Any, name: str) -> Array:

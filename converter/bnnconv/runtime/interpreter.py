@@ -1,5 +1,6 @@
 """The stock interpreter with our delegate, and `predict`."""
 
+import contextlib
 import ctypes
 import math
 import os
@@ -8,13 +9,15 @@ import struct
 import threading
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from bnnconv.runtime import flatbuffer
 from bnnconv.runtime.arrays import OpenShape, as_batches
 from bnnconv.runtime.library import load_delegate, stock
 from bnnconv.spec.bits import Array
+from bnnconv.spec.ops import DEFAULT_SIGNATURE
 
 MAX_BYTES = (1 << 31) - 1  # of a file, and of a tensor
 
@@ -31,15 +34,24 @@ Details = dict[str, Any]
 class Interpreter(stock.Interpreter):  # type: ignore[misc]
     """The stock interpreter with our delegate loaded and its tensors allocated, plus `predict`.
 
-    A file that cannot be run raises a ValueError. Further keyword arguments go to the stock interpreter.
+    `signature` names the one to run, in `predict` and in the stock methods: by default `serving_default`, or else the
+    first. A file that cannot be run raises a ValueError. Further keyword arguments go to the stock interpreter.
     """
 
     _threads_process: int | None = None  # the process in which the stock runtime's threads live
 
-    def __init__(self, model: str | os.PathLike[str] | bytes, num_threads: int | None = None, **options: Any) -> None:
+    def __init__(
+        self,
+        model: str | os.PathLike[str] | bytes,
+        num_threads: int | None = None,
+        *,
+        signature: str | None = None,
+        **options: Any,
+    ) -> None:
         if num_threads is not None and not (isinstance(num_threads, int | np.integer) and num_threads >= 1):
             raise ValueError(f"num_threads must be a whole number from 1 up, not {num_threads!r}")
         self._label, content = _read_model(model)
+        self.content = content
         self.delegate = load_delegate()
         delegates = [self.delegate, *(options.pop("experimental_delegates", None) or [])]
         self._lock = threading.Lock()
@@ -47,19 +59,30 @@ class Interpreter(stock.Interpreter):  # type: ignore[misc]
         threads = int(num_threads or 1)
         self._arguments = dict(model_content=content, num_threads=threads, experimental_delegates=delegates, **options)
         try:
-            _check_has_graph(content)
+            graphs = _graphs_of(content)
             self._open()
+            signatures = self._get_full_signature_list()
+            key = min(signatures, key=lambda key: (key != DEFAULT_SIGNATURE, self._graph_of(key)), default=None)
+        except _REFUSALS as error:
+            raise self._corrupt(error) from error
+        if signature is not None and signature not in signatures:
+            raise ValueError(f"{self._label} has no signature {signature!r}; it has {sorted(signatures)}")
+        self.signature: str | None = key if signature is None else signature
+        try:
+            self.graph_index = 0 if self.signature is None else self._graph_of(self.signature)
+            self._input_indices, self._output_indices, _ = graphs[self.graph_index]
+            self._has_state = any(graph.has_state for graph in graphs)
             _check_sizes(self.get_tensor_details())
             self._inputs: list[Details] = self.get_input_details()
             self._outputs: list[Details] = self.get_output_details()
-            self.input_names = self._names(self._inputs, "inputs")
-            self.output_names = self._names(self._outputs, "outputs")
+            self.input_names = _names(self._inputs, signatures.get(self.signature, {}).get("inputs", {}))
+            self.output_names = _names(self._outputs, signatures.get(self.signature, {}).get("outputs", {}))
             self.input_shapes = [_open_shape(details) for details in self._inputs]
             # An open height or width is stored as 1, which may be too small to run. It waits for data.
             if not any(None in shape[1:] for shape in self.input_shapes):
                 self.allocate_tensors()
         except _REFUSALS as error:
-            raise ValueError(f"{self._label} is corrupt or cannot be run: {_cause(error)}") from error
+            raise self._corrupt(error) from error
 
     def __del__(self) -> None:
         self._abandon_if_forked()
@@ -68,31 +91,76 @@ class Interpreter(stock.Interpreter):  # type: ignore[misc]
     def invoke(self) -> None:
         if self._is_allocated and self._abandon_if_forked():
             self._reopen()
-        super().invoke()
+        self._ensure_safe()
+        self._interpreter.Invoke(self.graph_index)
 
     def allocate_tensors(self) -> None:
         self._is_allocated = False
-        super().allocate_tensors()
+        self._ensure_safe()
+        self._interpreter.AllocateTensors(self.graph_index)
         self._is_allocated = True
 
-    def resize_tensor_input(self, *arguments: Any, **options: Any) -> None:
+    def resize_tensor_input(self, input_index: int, tensor_size: Any, strict: bool = False) -> None:
         self._is_allocated = False
-        super().resize_tensor_input(*arguments, **options)
+        self._ensure_safe()
+        self._interpreter.ResizeInputTensor(input_index, np.array(tensor_size, np.int32), strict, self.graph_index)
 
-    def predict(self, data: Any, batch_size: int | None = None) -> Any:
+    def get_input_details(self) -> list[Details]:
+        return [self._get_tensor_details(index, self.graph_index) for index in self._input_indices]
+
+    def get_output_details(self) -> list[Details]:
+        return [self._get_tensor_details(index, self.graph_index) for index in self._output_indices]
+
+    def get_tensor_details(self, subgraph_index: int | None = None) -> list[Details]:
+        graph, found = self.graph_index if subgraph_index is None else subgraph_index, []
+        for index in range(self._interpreter.NumTensors(graph)):
+            with contextlib.suppress(ValueError):  # a tensor of no type
+                found.append(self._get_tensor_details(index, graph))
+        return found
+
+    def set_tensor(self, tensor_index: int, value: Any) -> Any:
+        return self._interpreter.SetTensor(tensor_index, value, self.graph_index)
+
+    def get_tensor(self, tensor_index: int, subgraph_index: int | None = None) -> Any:
+        return super().get_tensor(tensor_index, self.graph_index if subgraph_index is None else subgraph_index)
+
+    def tensor(self, tensor_index: int) -> Any:
+        return lambda: self._interpreter.tensor(self._interpreter, tensor_index, self.graph_index)
+
+    def reset_state(self) -> None:
+        """Start a stream anew, with every state as the file has it."""
+        self._abandon_if_forked()
+        with self._lock:
+            self._open()
+            self._is_allocated = False
+
+    def clear_recurrent_state(self) -> None:
+        """Zero what fused recurrent ops carry from one run to the next."""
+        if self._has_state:
+            self._interpreter.AllocateTensors()  # every graph's state is reset, so all need their memory
+            self.reset_all_variables()
+
+    def predict(self, data: Any, batch_size: int | None = None, *, stateful: bool = False) -> Any:
         """Run the model on any number of samples, or on one with no batch axis.
 
         Several inputs are a list, or a dict by `input_names`. Several outputs come back as a list.
 
         Data of a quantised input's own type, such as a uint8 camera frame, goes in untouched. Any other is taken as
         real values and quantised. Quantised outputs come back as real values, in float32.
+
+        Each sample starts from a fresh state, unless `stateful` lets recurrent ops go on from the last. A model that
+        keeps its state in variables, as a stateful Keras layer does, always goes on, until `reset_state`.
         """
         batches = as_batches(data, list(zip(self.input_names, self.input_shapes, strict=True)), "the data")
         samples = len(batches[0])
         size = self._batch_size(batches, batch_size)
         with self._lock:
             self._resize([(size, *batch.shape[1:]) for batch in batches])
-            runs = [self._run([batch[i : i + size] for batch in batches], size) for i in range(0, samples, size)]
+            runs = []
+            for first in range(0, samples, size):
+                if not stateful:
+                    self.clear_recurrent_state()
+                runs.append(self._run([batch[first : first + size] for batch in batches], size))
         outputs = [
             _to_real(np.concatenate(parts), details) for details, *parts in zip(self._outputs, *runs, strict=True)
         ]
@@ -118,11 +186,11 @@ class Interpreter(stock.Interpreter):  # type: ignore[misc]
         for index, values in inputs.items():
             self.set_tensor(index, values)
 
-    def _names(self, tensors: list[Details], side: str) -> list[str]:
-        """The signature keeps Keras's names, which other converters decorate on the tensors."""
-        signatures = list(self._get_full_signature_list().values())
-        named = {index: name for name, index in signatures[0][side].items()} if len(signatures) == 1 else {}
-        return [str(named.get(details["index"], details["name"])) for details in tensors]
+    def _graph_of(self, signature: str) -> int:
+        return int(self._interpreter.GetSubgraphIndexFromSignature(signature))
+
+    def _corrupt(self, error: Exception) -> ValueError:
+        return ValueError(f"{self._label} is corrupt or cannot be run: {_cause(error)}")
 
     def _batch_size(self, batches: list[Array], requested: int | None) -> int:
         if requested is not None and requested < 1:
@@ -191,16 +259,34 @@ def _check_header(label: str, header: bytes, size: int) -> None:
         raise ValueError(f"{label} has {size} bytes, and the limit is {MAX_BYTES}")
 
 
-def _check_has_graph(content: bytes) -> None:
-    """The stock runtime crashes on a file whose root table lacks its third field, the graphs."""
+class _Graph(NamedTuple):
+    inputs: list[int]
+    outputs: list[int]
+    has_state: bool
+
+
+def _graphs_of(content: bytes) -> list[_Graph]:
+    """The stock runtime crashes on a file that has none."""
     try:
-        (root,) = struct.unpack_from("<I", content)
-        (distance,) = struct.unpack_from("<i", content, root)
-        table_bytes, graphs = struct.unpack_from("<H6xH", content, root - distance)
+        graphs = [
+            _Graph(
+                graph.integers(flatbuffer.SUBGRAPH_INPUTS),
+                graph.integers(flatbuffer.SUBGRAPH_OUTPUTS),
+                any(x.number(flatbuffer.TENSOR_IS_VARIABLE, "?") for x in graph.tables(flatbuffer.SUBGRAPH_TENSORS)),
+            )
+            for graph in flatbuffer.Table(memoryview(content)).tables(flatbuffer.MODEL_SUBGRAPHS)
+        ]
     except struct.error:
         raise ValueError("it is truncated") from None
-    if table_bytes < 10 or not graphs:
+    if not graphs:
         raise ValueError("it has no graph")
+    return graphs
+
+
+def _names(tensors: list[Details], indices: dict[str, int]) -> list[str]:
+    """The signature keeps Keras's names, which other converters decorate on the tensors."""
+    named = {index: name for name, index in indices.items()}
+    return [str(named.get(details["index"], details["name"])) for details in tensors]
 
 
 def _check_sizes(tensors: list[Details]) -> None:
@@ -224,7 +310,8 @@ def _open_shape(details: Details) -> OpenShape:
 
 
 def _to_stored(values: Array, details: Details) -> Array:
-    dtype, (scale, zero_point) = np.dtype(details["dtype"]), details["quantization"]
+    dtype: np.dtype[Any] = np.dtype(details["dtype"])
+    scale, zero_point = details["quantization"]
     if values.dtype == dtype or dtype.kind == "f":
         return values.astype(dtype, copy=False)
     if not scale:

@@ -11,6 +11,7 @@ from bnnconv.spec.bits import Array
 from bnnconv.spec.records import MAX_CHANNELS, MAX_WINDOW, Input, Option, Record, Shape, Use
 
 LAYER_NAMES = "bnnconv.layers"  # a metadata entry
+DEFAULT_SIGNATURE = "serving_default"
 SUM_LIMIT = reference.SUM_LIMIT
 
 BCONV = "BConv2d"

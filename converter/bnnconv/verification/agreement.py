@@ -1,4 +1,4 @@
-"""How well a calibrated model's outputs agree with those that it had in float."""
+"""What calibration has cost: at the model's outputs, and layer by layer."""
 
 import logging
 import warnings
@@ -7,13 +7,18 @@ import numpy as np
 
 from bnnconv.analysis.probing import Batches, run_batches
 from bnnconv.errors import ConversionWarning
+from bnnconv.frontend import Source
 from bnnconv.graph import Model
+from bnnconv.runtime.arrays import spread
 from bnnconv.spec.bits import Array
+from bnnconv.verification.comparison import compare, stored_batches
 
 logger = logging.getLogger("bnnconv")
 
 _POOR_AGREEMENT = 0.9
 _POOR_ERROR = 0.25
+_VERIFIED_SAMPLES, _VERIFIED_VALUES = 16, 1 << 18
+_ADVICE = "Calibrate on data like the real input, or retrain with bnnconv.training.quantize_batch_norm."
 _COMPARED_ELEMENTS = 1 << 24
 
 
@@ -46,5 +51,18 @@ def _report(name: str, exact: Array, lossy: Array, is_classifier: bool) -> None:
     message = f"int8 output {name!r} agrees with the float model on {found}, with a relative error of {error:.1%}"
     logger.info("%s", message)
     if is_poor:
-        advice = "Calibrate on data like the real input, or retrain with bnnconv.training.quantize_batch_norm."
-        warnings.warn(f"{message}. {advice}", ConversionWarning, stacklevel=6)
+        warnings.warn(f"{message}. {_ADVICE}", ConversionWarning, stacklevel=6)
+
+
+def warn_of_coarse_layers(source: Source, content: bytes, batches: Batches) -> None:
+    """Warn if `verify` would reject a calibrated file. `source` is as the front end gave it."""
+    graph = source.model.main
+    alike = [batch for batch in batches if [x.shape[1:] for x in batch] == [x.shape[1:] for x in batches[0]]]
+    rows = [(batch, row) for batch in alike for row in range(len(batch[0]))]
+    count = min(_VERIFIED_SAMPLES, max(1, _VERIFIED_VALUES // sum(x[0].size for x in batches[0])))
+    chosen = [[x[rows[index][1]] for x in rows[index][0]] for index in spread(len(rows), count)]
+    samples = [np.stack(parts) for parts in zip(*chosen, strict=True)]
+    found = compare(Source(source.model), content, stored_batches(graph, samples, graph.inputs[0].shape[0]))
+    if found.divergence:
+        message = f"int8 is too coarse for {found.divergence}, so `bnnconv verify` would reject the file. {_ADVICE}"
+        warnings.warn(message, ConversionWarning, stacklevel=4)

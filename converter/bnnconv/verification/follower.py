@@ -1,6 +1,6 @@
 """Runs the source beside the file: compares at each layer's input, then goes on from the file's values."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -8,21 +8,27 @@ import numpy as np
 from bnnconv.analysis.chain import Chain
 from bnnconv.analysis.layout import PADS, RESHAPES
 from bnnconv.analysis.probing import exposing, invoke
-from bnnconv.graph import Model, Op, Tensor
+from bnnconv.errors import ConversionError
+from bnnconv.graph import Graph, Model, Op, Tensor
 from bnnconv.graph.evaluate import real_values, stored_values
 from bnnconv.spec import bits
 from bnnconv.spec.bits import Array
 from bnnconv.verification import measures
 from bnnconv.verification.measures import Difference, Streams
-from bnnconv.verification.single_op import run_alone
+from bnnconv.verification.single_op import BracketingRun, Learner
 from bnnconv.verification.taps import BINARY, Tap, data_input, has_weights, negative_inputs
 
 _ABSORBED = (*PADS, *RESHAPES, "SPACE_TO_BATCH_ND")  # a converted layer may do these itself
+_RANDOM = ("MULTINOMIAL", "RANDOM_STANDARD_NORMAL", "RANDOM_UNIFORM")
 _TRUNK_ROWS = 512  # enough to measure an error
+
+Finding = tuple[tuple[str, ...], str, Difference, bool]  # layers, the point after them, and whether that is on an edge
 
 
 class Follower:
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, int8_layers: set[str] | None = None) -> None:
+        self._int8_layers, self._random = int8_layers or set(), random_tensors(model)
+        self._on_edge: set[Op | int] = set()
         self._model, self._ops = model, model.main.ops()
         self._layers = {op.layer for op in self._ops if has_weights(op)}
         self._readers: dict[Tensor, list[Op]] = defaultdict(list)  # the layers whose input a tensor may be
@@ -37,36 +43,46 @@ class Follower:
         self._totals: dict[Op | int, Difference] = defaultdict(Difference)  # by reading op, or by output's position
         self._places: dict[Op | int, Tensor] = {}
 
-    def follow(self, batch: Sequence[Array], taps: Sequence[Tap], outputs: Sequence[Array]) -> None:
-        graph = self._model.main
-        inputs = [stored_values(x, values) for x, values in zip(graph.inputs, batch, strict=True)]
-        if graph.effects:  # ops that share variables cannot be run apart
+    def follow(self, inputs: Sequence[Array], taps: Sequence[Tap], outputs: Sequence[Array]) -> None:
+        """`inputs` are as the source stores them, and `outputs` are real values."""
+        graph, run = self._model.main, BracketingRun(self._model, self._int8_layers)
+        if any(other.effects for other in self._model.graphs):  # ops that share variables cannot be run apart
             expected: list[Streams] = [[y] for y in invoke(exposing(self._model, graph.outputs), inputs)]
         else:
-            expected = self._run(inputs, taps)
+            expected = run(graph, [[x] for x in inputs], self._learner(taps, run.on_edge))
         for position, (y, streams, actual) in enumerate(zip(graph.outputs, expected, outputs, strict=True)):
+            if y in self._random:
+                continue
             if streams[0].size != actual.size:
                 shapes = f"has shape {actual.shape}, and not {streams[0].shape}"
-                raise ValueError(f"the file was not made from this source: its output {y.name!r} {shapes}")
-            self._totals[position] += measures.value_difference(_real(y, streams, actual.shape), actual)
-            self._places[position] = y
+                raise ConversionError(f"the file was not made from this source: its output {y.name!r} {shapes}")
+            self._add(position, y, measures.value_difference(_real(y, streams, actual.shape), actual), run.on_edge)
 
-    def findings(self) -> Iterator[tuple[tuple[str, ...], str, Difference]]:
+    def _add(self, key: Op | int, tensor: Tensor, difference: Difference, on_edge: set[Tensor]) -> None:
+        self._totals[key] += difference
+        self._places[key] = tensor
+        if tensor in on_edge:
+            self._on_edge.add(key)
+
+    def findings(self) -> Iterator[Finding]:
         """Yield each point of comparison, with the layers before it that no earlier point has covered."""
         seen: set[Op] = set()
         for key, tensor in self._places.items():
-            layers, stack = [], [tensor]
+            layers, stack = list[str](), [tensor]
             while stack:
                 if (op := stack.pop().producer) and op not in seen:
                     seen.add(op)
-                    layers += [op.layer] * has_weights(op)
+                    layers += reversed(self._layers_in(op))
                     stack += filter(None, op.inputs)
             point = f"the input of {key.layer!r}" if isinstance(key, Op) else f"the output {tensor.name!r}"
             if layers or not isinstance(key, Op) or not self._totals[key].is_exact:
-                yield tuple(dict.fromkeys(reversed(layers))), point, self._totals[key]
+                yield tuple(dict.fromkeys(reversed(layers))), point, self._totals[key], key in self._on_edge
 
-    def _run(self, inputs: Sequence[Array], taps: Sequence[Tap]) -> list[Streams]:
-        graph = self._model.main
+    def _layers_in(self, op: Op) -> list[str]:
+        inner = [name for graph in self._model.callees(op) for x in graph.ops() for name in self._layers_in(x)]
+        return [op.layer] if has_weights(op) else inner
+
+    def _learner(self, taps: Sequence[Tap], on_edge: set[Tensor]) -> Learner:
         by_layer: dict[str, list[Tap]] = defaultdict(list)
         for tap in taps:
             by_layer[tap.layer].append(tap)
@@ -74,30 +90,66 @@ class Follower:
         strangers = [tap for tap in taps if tap.layer not in self._layers]
         waiting = {op: by_layer.get(op.layer, strangers) for op in self._ops if has_weights(op)}
         trunks: dict[Op, list[Difference]] = defaultdict(list)
-        known: dict[Tensor, Streams] = {}
-        uses = Counter([*graph.outputs, *(x for op in self._ops for x in op.inputs)])
 
-        def learn(tensor: Tensor, streams: Streams) -> None:
+        def learn(tensor: Tensor, streams: Streams) -> Streams:
+            if tensor in self._random:
+                return streams
             for reader in self._trunk_readers.get(tensor, []):
                 trunks[reader] += filter(None, (_at_trunk(tensor, streams, tap) for tap in waiting.get(reader, [])))
-            known[tensor] = streams
+            result = streams
             for reader in self._readers.get(tensor, []):
                 if found := list(filter(None, (_at(reader, tensor, streams, tap) for tap in waiting.get(reader, [])))):
                     difference, forced = min(found, key=lambda pair: _distance(pair[0]))
-                    self._totals[reader] += difference + min(trunks[reader], key=_distance, default=Difference())
-                    self._places[reader] = tensor
-                    known[tensor] = known[tensor] if forced is None else [forced]
+                    difference += min(trunks[reader], key=_distance, default=Difference())
+                    self._add(reader, tensor, difference, on_edge)
+                    if forced is not None:
+                        result = [forced]
+                        on_edge.discard(tensor)
                     del waiting[reader]
+            return result
 
-        for x, values in zip(graph.inputs, inputs, strict=True):
-            learn(x, [values])
-        for op in self._ops:
-            for y, streams in zip(op.outputs, run_alone(self._model, op, known), strict=True):
-                learn(y, streams)
-            uses.subtract(op.inputs)
-            for spent in (x for x in op.inputs if x and not uses[x]):
-                known.pop(spent, None)
-        return [known.get(y) or [y.value] for y in graph.outputs]
+        return learn
+
+
+class SourceFollower(Follower):
+    """Follows the source's own framework, which shows a layer's input but not what the layer first does to it.
+
+    So a tap may be any tensor that leads up to the layer's op, or none. It is gone on from only where it is equal.
+    """
+
+    def _learner(self, taps: Sequence[Tap], on_edge: set[Tensor]) -> Learner:
+        closest: dict[Op, Difference] = {}
+
+        def learn(tensor: Tensor, streams: Streams) -> Streams:
+            readers = [*self._trunk_readers.get(tensor, []), *self._readers.get(tensor, [])]
+            for reader in [] if tensor in self._random else dict.fromkeys(readers):
+                found = (_at(reader, tensor, streams, tap) for tap in taps if tap.layer == reader.layer)
+                for difference, forced in filter(None, found):
+                    closest[reader] = min(closest.get(reader, difference), difference, key=_distance)
+                    if difference.is_exact and forced is not None:
+                        streams = [forced]
+                        on_edge.discard(tensor)
+                if reader in closest and tensor is data_input(reader):
+                    self._add(reader, tensor, closest[reader], on_edge)
+            return streams
+
+        return learn
+
+    def misreadings(self) -> list[Finding]:
+        """A tap that fits nothing proves nothing, but it tells where an output that differs went wrong."""
+        outputs = (total for key, total in self._totals.items() if isinstance(key, int) and key not in self._on_edge)
+        is_wrong = not all(total.is_exact for total in outputs)
+        return [finding for finding in self.findings() if not finding[2].is_exact][:is_wrong]
+
+
+def random_tensors(model: Model, graph: Graph | None = None) -> set[Tensor]:
+    """Return the tensors that differ from run to run, and so cannot be compared."""
+    found: set[Tensor] = set()
+    for op in (graph or model.main).ops():
+        is_random = op.kind in _RANDOM or any(random_tensors(model, callee) for callee in model.callees(op))
+        if is_random or not found.isdisjoint(op.inputs):
+            found.update(op.outputs)
+    return found
 
 
 def _forms_of(tensor: Tensor) -> Iterator[Tensor]:

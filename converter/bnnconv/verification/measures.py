@@ -9,6 +9,8 @@ from bnnconv.spec.bits import Array
 
 EXACT_ERROR = 1e-4
 CLOSE_ERROR, CLOSE_FLIPS = 0.05, 0.02
+# Of a tensor's RMS: well above what the order of a float32 sum can change, and far below a flipped sign's effect.
+ROUNDING = 1e-4
 MIN_ROWS = 16  # a line through fewer points proves little
 
 # A tensor of the source: as computed, and then, if it depends on rounding, with that pushed down and pushed up.

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bnnconv.analysis.probing import exposing
+from bnnconv.analysis.probing import exposing, invoke
 from bnnconv.frontend.layer_names import WEIGHTED, name_layers
 from bnnconv.graph import Op, Tensor, read
+from bnnconv.graph.evaluate import real_values, stored_values
 from bnnconv.runtime import Interpreter
 from bnnconv.spec import bits, ops
 from bnnconv.spec.bits import Array
@@ -45,27 +46,33 @@ def negative_inputs(binary_op: Op, values: Array) -> Array:
 
 
 class Taps:
-    def __init__(self, content: bytes) -> None:
-        self._untouched = Interpreter(content)
+    def __init__(self, content: bytes, signature: str | None = None) -> None:
+        self._untouched = Interpreter(content, signature=signature)
         self.inputs = list(zip(self._untouched.input_names, self._untouched.input_shapes, strict=True))
         model = read(content)
+        model = model.only(signature) if signature else model
         self.graph = model.main
-        name_layers(self.graph, {})
+        name_layers(model, {})
         self._ops = [op for op in self.graph.ops() if has_weights(op) and data_input(op).data is None]
+        self._has_variables = any(graph.effects for graph in model.graphs)
+        self.int8_layers = {
+            op.layer for op in model.ops() if has_weights(op) and 1 in (op[0].dtype.itemsize, op.output.dtype.itemsize)
+        }
         wanted = (tensor for op in self._ops for tensor in (data_input(op), _trunk(op)))
         self._tensors = list(dict.fromkeys(filter(None, wanted)))
         self._tapped = exposing(model, list(dict.fromkeys([*self._tensors, *self.graph.outputs])))
 
-    def run(self, batch: Sequence[Array]) -> tuple[list[Tap], list[Array]]:
-        """Return the taps, and the outputs of the file as it is."""
-        outputs, tapped = (_predict(interpreter, batch) for interpreter in (self._untouched, self._tapped))
+    def run(self, batch: Sequence[Array], like: Sequence[Tensor] = ()) -> tuple[list[Tap], list[Array]]:
+        """Return the taps, and the file's own real outputs. `batch` is stored as `like`, or as the file's inputs."""
+        inputs = [
+            values if x.dtype == theirs.dtype else stored_values(x, real_values(theirs, values))
+            for x, theirs, values in zip(self.graph.inputs, like or self.graph.inputs, batch, strict=True)
+        ]
+        for interpreter in (self._untouched, self._tapped) if self._has_variables else ():
+            interpreter.reset_state()
+        outputs, tapped = (invoke(interpreter, inputs) for interpreter in (self._untouched, self._tapped))
         values = dict(zip(self._tensors, tapped, strict=False))
-        return [_tap(op, values) for op in self._ops], outputs
-
-
-def _predict(interpreter: Interpreter, batch: Sequence[Array]) -> list[Array]:
-    outputs = interpreter.predict(list(batch), batch_size=len(batch[0]))
-    return outputs if isinstance(outputs, list) else [outputs]
+        return [_tap(op, values) for op in self._ops], list(map(real_values, self.graph.outputs, outputs))
 
 
 def _trunk(op: Op) -> Tensor | None:
@@ -79,6 +86,6 @@ def _trunk(op: Op) -> Tensor | None:
 def _tap(op: Op, values: dict[Tensor, Array]) -> Tap:
     x = data_input(op)
     if op.kind not in BINARY:
-        return Tap(op.layer, values[x], is_int8=x.dtype in (np.int8, np.uint8))
+        return Tap(op.layer, real_values(x, values[x]), is_int8=x.dtype in (np.int8, np.uint8))
     trunk = _trunk(op)
     return Tap(op.layer, negative_inputs(op, values[x]), trunk=values[trunk] if trunk else None)

@@ -1,6 +1,7 @@
 """Loads .h5 files, .keras archives and SavedModel folders, without running code that is stored in them."""
 
 import contextlib
+import copy
 import importlib
 import json
 import shutil
@@ -13,6 +14,7 @@ from typing import Any
 
 from bnnconv.errors import ConversionError
 from bnnconv.frontend.keras import keras, tf
+from bnnconv.spec.ops import DEFAULT_SIGNATURE
 
 LARQ_NEEDS_KERAS_2 = (
     "Larq needs Keras 2, and this is Keras 3. Install tf-keras, set the environment variable "
@@ -34,33 +36,64 @@ _UNTRUSTED_OPS = (
 _MAX_CONFIG_BYTES = 1 << 28
 
 
-@dataclass(frozen=True)
-class SavedModel:
-    """A SavedModel's serving function. It keeps `owner`, and so its variables, alive."""
+# Options that only training reads, by the ends of their names, and what takes their place.
+_FOR_TRAINING = {"initializer": "zeros", "regularizer": None, "constraint": None, "compile_config": None}
 
-    owner: Any
-    signature: Any
+
+@dataclass(frozen=True)
+class SavedSignature:
+    function: Any
     input_names: list[str]
     output_names: list[str]
 
 
+@dataclass(frozen=True)
+class SavedModel:
+    """A SavedModel's functions, the default one first. It keeps `owner`, and so its variables, alive."""
+
+    owner: Any
+    signatures: dict[str, SavedSignature]
+
+
 def load(path: Path, kind: str, custom_objects: dict[str, Any], safe_mode: bool) -> Any:
     try:
-        if kind == "folder":
-            return _load_folder(path, custom_objects, safe_mode)
+        if kind == "folder" and not (path / "config.json").is_file():
+            return _load_saved_model(path, custom_objects, safe_mode)
         config, version = _read_h5(path) if kind == "h5" else _read_archive(path)
-        if safe_mode and (code := _stored_code(config, custom_objects)):
-            raise ConversionError(
-                f"{path} holds {code}, which would run as it loads. If you trust the file, pass safe_mode=False "
-                "(--unsafe on the command line)."
-            )
-        library = _library(config, version)
-        with _named(path, f".{kind}") as named:
-            return library.models.load_model(named, custom_objects=custom_objects, compile=False, safe_mode=safe_mode)
+        with contextlib.suppress(Exception):  # as it is, if it can be, so that it can be trained further
+            return _load_keras(path, kind, config, version, custom_objects, safe_mode)
+        return _load_keras(path, kind, _for_inference(config), version, custom_objects, safe_mode)
     except ConversionError:
         raise
     except Exception as error:  # Keras raises every kind of exception on a file that it cannot read
         raise _explained(path, error) from error
+
+
+def _load_keras(
+    path: Path, kind: str, config: Any, version: str, custom_objects: dict[str, Any], safe_mode: bool
+) -> Any:
+    if safe_mode and (code := _stored_code(config, custom_objects)):
+        raise ConversionError(
+            f"{path} holds {code}, which would run as it loads. If you trust the file, pass safe_mode=False "
+            "(--unsafe on the command line)."
+        )
+    library = _library(config, version)
+    with tempfile.TemporaryDirectory() as folder:
+        twin = Path(folder, "model.h5" if kind == "h5" else "model.keras")  # Keras tells a file's kind by its name
+        (_write_h5 if kind == "h5" else _write_archive)(path, twin, json.dumps(config))
+        return library.models.load_model(str(twin), custom_objects=custom_objects, compile=False, safe_mode=safe_mode)
+
+
+def _for_inference(config: Any) -> Any:
+    config = copy.deepcopy(config)
+    for item in _objects(config):
+        for key, value in item.items():
+            if (
+                value is not None
+                and (ending := key if key in _FOR_TRAINING else key.rpartition("_")[2]) in _FOR_TRAINING
+            ):
+                item[key] = _FOR_TRAINING[ending]
+    return config
 
 
 def _explained(path: Path, error: Exception) -> ConversionError:
@@ -92,13 +125,42 @@ def _read_h5(path: Path) -> tuple[Any, str]:
         return json.loads(file.attrs["model_config"]), version.decode() if isinstance(version, bytes) else version
 
 
-def _read_archive(path: Path) -> tuple[Any, str]:
+def _write_h5(path: Path, twin: Path, config: str) -> None:
+    import h5py
+
+    with h5py.File(shutil.copyfile(path, twin), "r+") as file:
+        file.attrs["model_config"] = config
+
+
+@contextlib.contextmanager
+def _members(path: Path) -> Iterator[dict[str, Any]]:
+    """Yield the files of a .keras archive, zipped or not, by name."""
+    if path.is_dir():
+        yield {file.relative_to(path).as_posix(): file for file in path.rglob("*") if file.is_file()}
+        return
     with zipfile.ZipFile(path) as archive:
-        if "config.json" not in archive.namelist():
+        yield {name: zipfile.Path(archive, name) for name in archive.namelist() if not name.endswith("/")}
+
+
+def _read_archive(path: Path) -> tuple[Any, str]:
+    def parsed(member: Any) -> Any:
+        with member.open("rb") as file:
+            if len(text := file.read(_MAX_CONFIG_BYTES + 1)) > _MAX_CONFIG_BYTES:
+                raise ConversionError(f"{path} has a configuration of more than {_MAX_CONFIG_BYTES} bytes")
+        return json.loads(text)
+
+    with _members(path) as members:
+        if not {"config.json", "metadata.json"} <= members.keys():
             raise _weights_only(path)
-        if max(archive.getinfo(name).file_size for name in ("config.json", "metadata.json")) > _MAX_CONFIG_BYTES:
-            raise ConversionError(f"{path} has a configuration of more than {_MAX_CONFIG_BYTES} bytes")
-        return json.loads(archive.read("config.json")), json.loads(archive.read("metadata.json"))["keras_version"]
+        return parsed(members["config.json"]), parsed(members["metadata.json"])["keras_version"]
+
+
+def _write_archive(path: Path, twin: Path, config: str) -> None:
+    with _members(path) as members, zipfile.ZipFile(twin, "w") as archive:
+        archive.writestr("config.json", config)
+        for name in members.keys() - {"config.json"}:
+            with members[name].open("rb") as source, archive.open(name, "w", force_zip64=True) as target:
+                shutil.copyfileobj(source, target)
 
 
 def _objects(config: Any) -> Iterator[dict[str, Any]]:
@@ -155,43 +217,42 @@ def _library(config: Any, version: str) -> Any:
         if uses_larq:
             raise ConversionError(LARQ_NEEDS_KERAS_2)
         return keras
-    with contextlib.suppress(ModuleNotFoundError):
+    try:
         importlib.import_module("larq")
+    except ModuleNotFoundError as error:
+        if '"larq' in text or '"QuantConv' in text or '"QuantDense' in text:
+            raise ConversionError(f"the model needs Larq ({error}): pip install --no-deps larq") from error
     if "bnnconv" in text:
         importlib.import_module("bnnconv.training")
     return keras
 
 
-@contextlib.contextmanager
-def _named(path: Path, suffix: str) -> Iterator[str]:
-    """Keras tells a file's kind by its name."""
-    if path.suffix == suffix:
-        yield str(path)
-    else:
-        with tempfile.TemporaryDirectory() as folder:
-            yield str(shutil.copyfile(path, Path(folder, "model" + suffix)))
-
-
-def _load_folder(path: Path, custom_objects: dict[str, Any], safe_mode: bool) -> Any:
+def _load_saved_model(path: Path, custom_objects: dict[str, Any], safe_mode: bool) -> Any:
     if not tf.saved_model.contains_saved_model(str(path)):
-        raise ConversionError(f"{path} is a folder, but no SavedModel: it has no saved_model.pb")
-    config = _keras_metadata(path)
-    if config:
+        raise ConversionError(
+            f"{path} is a folder, but no SavedModel or Keras model: it has no saved_model.pb or config.json"
+        )
+    config, owner = _keras_metadata(path), tf.saved_model.load(str(path))
+    if config and len(owner.signatures) <= 1:
         # Keras's own layers convert best. If they cannot be had safely, the traced graph needs no Python at all.
         with contextlib.suppress(ConversionError, ValueError):
             if not (safe_mode and _stored_code(config, custom_objects)):
                 return _library(config, "2").models.load_model(str(path), custom_objects=custom_objects, compile=False)
-    owner = tf.saved_model.load(str(path))
-    if "serving_default" not in owner.signatures and len(owner.signatures) != 1:
-        raise ConversionError(f"{path} needs a serving_default signature; it has {list(owner.signatures)}")
-    signature = owner.signatures.get("serving_default") or next(iter(owner.signatures.values()))
+    if not owner.signatures:
+        raise ConversionError(f"{path} needs a serving_default signature; it has none")
 
     def in_order(names: Any, key: str) -> list[str]:
         order = json.dumps(config[0].get("config", {}).get(key)) if config else ""
         return sorted(names, key=lambda name: (order.find(json.dumps(name)), len(name), name))
 
-    inputs, outputs = signature.structured_input_signature[1], signature.structured_outputs
-    return SavedModel(owner, signature, in_order(inputs, "input_layers"), in_order(outputs, "output_layers"))
+    def described(function: Any) -> SavedSignature:
+        inputs, outputs = function.structured_input_signature[1], function.structured_outputs
+        return SavedSignature(function, in_order(inputs, "input_layers"), in_order(outputs, "output_layers"))
+
+    keys = sorted(owner.signatures, key=lambda key: key != DEFAULT_SIGNATURE)
+    # Keras 3 exports its one function under two names.
+    keys = [key for key in keys if key != "serve" or set(keys) != {"serve", DEFAULT_SIGNATURE}]
+    return SavedModel(owner, {key if keys[1:] else DEFAULT_SIGNATURE: described(owner.signatures[key]) for key in keys})
 
 
 def _keras_metadata(path: Path) -> list[Any]:

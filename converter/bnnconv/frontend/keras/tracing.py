@@ -1,6 +1,7 @@
 """Has TensorFlow's converter make a float flatbuffer of a Keras model, with its names and order kept."""
 
 import contextlib
+import functools
 import logging
 import re
 from collections.abc import Callable, Iterator
@@ -10,21 +11,24 @@ import numpy as np
 
 from bnnconv.errors import ConversionError
 from bnnconv.frontend.keras import keras, tf
-from bnnconv.frontend.keras.files import LARQ_NEEDS_KERAS_2, SavedModel
+from bnnconv.frontend.keras.eager import run_eagerly, states_of
+from bnnconv.frontend.keras.files import LARQ_NEEDS_KERAS_2, SavedModel, SavedSignature
+from bnnconv.frontend.keras.overrides import for_inference
+from bnnconv.frontend.keras.protection import Protector, barrier, is_edited, remove_barriers
 from bnnconv.frontend.layer_names import name_layers
 from bnnconv.frontend.source import Source
-from bnnconv.graph import Graph, Signature, read
+from bnnconv.graph import Model, Signature, read
+from bnnconv.spec.ops import DEFAULT_SIGNATURE
 
 
 def trace(model: Any) -> Source:
     if isinstance(model, SavedModel):
-        specs = {name: model.signature.structured_input_signature[1][name] for name in model.input_names}
-
-        def serve(inputs: list[Any]) -> dict[str, Any]:
-            outputs = model.signature(**dict(zip(specs, inputs, strict=True)))
-            return {name: outputs[name] for name in model.output_names}
-
-        return _convert(serve, specs, {})
+        first, *others = (_trace_signature(key, signature) for key, signature in model.signatures.items())
+        for other in others:
+            assert other.original
+            first.other_signatures[other.model.signatures[0].key] = other.original
+            first.model.extend(other.model)
+        return first
     if not hasattr(model, "_flatten_layers") or not hasattr(model, "layers"):
         raise ConversionError(f"expected a Keras model, a path or .tflite bytes, not {type(model).__name__}")
     layers, is_keras_2 = list(model._flatten_layers()), isinstance(model, keras.Model)
@@ -37,10 +41,9 @@ def trace(model: Any) -> Source:
     def call(inputs: list[Any]) -> dict[str, Any]:
         return _named_outputs(model, model(tf.nest.pack_sequence_as(structure, inputs), training=False))
 
-    with contextlib.ExitStack() as changes:
-        for layer in layers:
-            _make_convertible(layer, changes)
-        source = _convert(call, specs, {x.name if is_keras_2 else f"{x.name}_1": x.name for x in layers})
+    source = Source(_convert(call, specs, layers))
+    wanted = {op.layer for op in source.model.ops()}
+    source.original = functools.partial(run_eagerly, call, layers, wanted)
     for layer in layers:
         declared = {name for name, value in vars(layer).items() if name.endswith("_quantizer") and value is not None}
         if "input_quantizer" in declared:
@@ -48,6 +51,18 @@ def trace(model: Any) -> Source:
         if declared - {"input_quantizer"}:
             source.quantized_weights.add(layer.name)
     return source
+
+
+def _trace_signature(key: str, signature: SavedSignature) -> Source:
+    specs = {name: signature.function.structured_input_signature[1][name] for name in signature.input_names}
+
+    def serve(inputs: list[Any]) -> dict[str, Any]:
+        outputs = signature.function(**dict(zip(specs, inputs, strict=True)))
+        return {name: outputs[name] for name in signature.output_names}
+
+    model = _convert(serve, specs, [])
+    model.signatures[0].key = key
+    return Source(model, original=functools.partial(run_eagerly, serve, [], set()))
 
 
 def _check_keras_3(layers: list[Any]) -> None:
@@ -103,50 +118,6 @@ def _named_outputs(model: Any, outputs: Any) -> dict[str, Any]:
     return dict(zip(names, flat, strict=True))
 
 
-def _make_convertible(layer: Any, changes: contextlib.ExitStack) -> None:
-    """Change a layer, until `changes` closes, where TensorFlow's converter would fail on it or lose its name."""
-
-    def override(name: str, value: Any) -> None:
-        attributes = vars(layer)  # not setattr, which would have Keras track the value
-        if name in attributes:
-            changes.callback(attributes.__setitem__, name, attributes[name])
-        else:
-            changes.callback(attributes.pop, name)
-        attributes[name] = value
-
-    policy = layer.dtype_policy
-    if policy.compute_dtype in ("float16", "bfloat16") and policy.variable_dtype == "float32":
-        override("_dtype_policy", type(policy)("float32"))
-        if isinstance(layer, keras.layers.Layer):
-            override("_compute_dtype_object", tf.float32)
-    if getattr(layer, "groups", 1) > 1 and hasattr(layer, "_jit_compiled_convolution_op"):
-        override("_jit_compiled_convolution_op", layer.convolution_op)
-
-
-@contextlib.contextmanager
-def _pads_keep_channels() -> Iterator[None]:
-    """Larq pads an image of open size by computed amounts, after which TensorFlow forgets the channel count.
-
-    A reshape that changes nothing is the one reminder that its converter keeps. `fold_constants` removes it.
-    """
-    original = tf.pad
-
-    def pad(tensor: Any, paddings: Any, *args: Any, **kwargs: Any) -> Any:
-        padded = original(tensor, paddings, *args, **kwargs)
-        if not isinstance(paddings, list) or not isinstance(paddings[-1], list) or tensor.shape[-1] is None:
-            return padded
-        if any(map(tf.is_tensor, paddings[-1])) or not any(map(tf.is_tensor, tf.nest.flatten(paddings))):
-            return padded
-        sizes = [tf.shape(padded)[axis] for axis in range(len(paddings) - 1)]
-        return tf.reshape(padded, [*sizes, tensor.shape[-1] + sum(paddings[-1])])
-
-    tf.pad = pad
-    try:
-        yield
-    finally:
-        tf.pad = original
-
-
 @contextlib.contextmanager
 def _quiet() -> Iterator[None]:
     """TensorFlow warns of the very call that keeps the order of inputs and outputs."""
@@ -159,35 +130,54 @@ def _quiet() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def _convert(call: Callable[[list[Any]], dict[str, Any]], specs: dict[str, Any], scopes: dict[str, str]) -> Source:
+def _convert(call: Callable[[list[Any]], dict[str, Any]], specs: dict[str, Any], layers: list[Any]) -> Model:
     output_names: list[str] = []
+    protect = Protector()
+
+    def after_call(layer: Any, argument: Any, result: Any) -> Any:
+        if tf.executing_eagerly() or not all(map(tf.is_tensor, tf.nest.flatten(result))):
+            return result
+        # An edit redirects an op's readers, and the layer's result has none yet.
+        result = tf.nest.map_structure(lambda y: tf.identity(y) if is_edited(y) else y, result)
+        protect(None if getattr(layer, "time_major", False) else next(iter(tf.nest.flatten(argument)), None))
+        return result
 
     def traced(*inputs: Any) -> list[Any]:
         outputs = call(list(inputs))
         output_names[:] = outputs
         # The op that makes an output loses its layer's name, so that op is one that we remove again.
-        return [tf.cos(tf.cast(y, tf.float32)) if y.dtype.is_floating else y for y in outputs.values()]
+        results = [barrier(tf.cast(y, tf.float32)) if y.dtype.is_floating else tf.identity(y) for y in outputs.values()]
+        protect()
+        return results
 
+    owner = tf.Module()
+    owner.states = [getattr(state, "_value", state) for layer in layers for state in states_of(layer)]
     try:
-        with _quiet(), _pads_keep_channels():
+        with _quiet(), for_inference(layers, after_call):
             arguments = [tf.TensorSpec(x.shape, x.dtype, f"input_{i}") for i, x in enumerate(specs.values())]
             function = tf.function(traced, autograph=False).get_concrete_function(*arguments)
-            flatbuffer = tf.lite.TFLiteConverter.from_concrete_functions([function]).convert()
+            if owner.states:  # variables that change must not be frozen, which only a SavedModel's way avoids
+                owner.variables_used = list(function.variables)
+            converter = tf.lite.TFLiteConverter.from_concrete_functions([function], owner if owner.states else None)
+            flatbuffer = converter.convert()
     except Exception as error:  # whatever the user's layers or TensorFlow's converter raise
         causes = dict.fromkeys(re.findall(r"error: (.+)", str(error)))
         raise ConversionError(f"TensorFlow cannot convert the model: {'; '.join(causes) or error}"[:2000]) from error
     model = read(flatbuffer)
-    name_layers(model.main, scopes)
-    _name_ends(model.main, list(specs), output_names)
-    inputs, outputs = ({name: i for i, name in enumerate(names)} for names in (specs, output_names))
-    model.signatures, model.metadata = [Signature("serving_default", inputs, outputs)], {}
-    return Source(model)
+    weighted = [x for x in layers if not hasattr(x, "layers") and any(len(w.shape) > 1 for w in x.weights)]
+    name_layers(model, {x.name if isinstance(x, keras.layers.Layer) else f"{x.name}_1": x.name for x in weighted})
+    _name_inputs_and_outputs(model, list(specs), output_names)
+    remove_barriers(model)
+    return model
 
 
-def _name_ends(graph: Graph, input_names: list[str], output_names: list[str]) -> None:
+def _name_inputs_and_outputs(model: Model, input_names: list[str], output_names: list[str]) -> None:
+    graph = model.main
+    if model.signature:  # a SavedModel's way scrambles their order, and numbers them in the signature
+        graph.inputs = [graph.inputs[model.signature.inputs[f"input_{i}"]] for i in range(len(input_names))]
+        graph.outputs = [graph.outputs[model.signature.outputs[f"output_{i}"]] for i in range(len(output_names))]
     for tensors, names in ((graph.inputs, input_names), (graph.outputs, output_names)):
         for tensor, name in zip(tensors, names, strict=True):
             tensor.name = name
-    for output in list(graph.outputs):
-        if marker := output.made_by("COS"):
-            graph.replace(output, marker[0])
+    inputs, outputs = ({name: i for i, name in enumerate(names)} for names in (input_names, output_names))
+    model.signatures, model.metadata = [Signature(DEFAULT_SIGNATURE, inputs, outputs)], {}

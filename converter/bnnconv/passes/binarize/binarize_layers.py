@@ -12,15 +12,25 @@ import numpy as np
 from bnnconv.analysis import layout
 from bnnconv.analysis.bconv import convolution
 from bnnconv.analysis.binary_layer import BinaryLayer, as_binary
-from bnnconv.analysis.linear import DENSE, Linear
-from bnnconv.graph import Graph, Tensor, build
+from bnnconv.analysis.linear import DENSE, LINEAR, Linear
+from bnnconv.graph import Graph, Refusal, Tensor, build
 from bnnconv.spec.bits import Array
 
 
-def binarize_layers(graph: Graph, is_wanted: Callable[[BinaryLayer], bool] = lambda _: True) -> None:
+def binarize_layers(graph: Graph, objection: Callable[[BinaryLayer], Refusal | None] = lambda _: None) -> None:
+    """`objection` speaks for a target that cannot run every binary layer."""
     for op in graph.ops():
-        if (layer := Linear.of(op)) and isinstance(binary := as_binary(layer), BinaryLayer) and is_wanted(binary):
-            graph.replace(op.output, _build(binary))
+        if op.kind.startswith("CONV_3D"):
+            op.refusal = Refusal("there is no binary 3-D convolution")
+        elif op.kind in LINEAR:
+            layer = Linear.or_reason(op)
+            binary = as_binary(layer) if isinstance(layer, Linear) else Refusal(layer)
+            if isinstance(binary, Refusal):
+                op.refusal = op.refusal or binary  # an earlier pass knew more
+            elif refusal := objection(binary):
+                op.refusal = refusal
+            else:
+                graph.replace(op.output, _build(binary))
 
 
 def _build(binary: BinaryLayer) -> Tensor:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from bnnconv.analysis import bconv, layout
+from bnnconv.analysis.axes import Axes
 from bnnconv.analysis.chain import is_channelwise, per_channel, variables
 from bnnconv.analysis.int8_values import RAW, Int8Value
 from bnnconv.analysis.line import Line, activation_line, line_before, line_of
@@ -36,6 +37,7 @@ class CalibratedFlow:
     """Rewrites each op in turn, so that it finds its inputs already in int8."""
 
     def __init__(self, graph: Graph, ranges: Mapping[Tensor, Range]) -> None:
+        self.axes = Axes()
         self.encodings = choose_encodings(graph, ranges)
         self.means = {tensor: seen.mean for tensor, seen in ranges.items()}
         self.encoded: dict[tuple[Tensor, int], Int8Value] = {}
@@ -66,7 +68,7 @@ class CalibratedFlow:
             return self._real_layer(graph, op, layer)
         if not any(x and x.dtype == np.float32 and Int8Value.behind(x) for x in op.inputs):
             return None
-        if shortcut_of(op):
+        if shortcut_of(op) and self.axes.same_shape(op[0], op[1]):
             return self._addition(graph, op)
         if op.kind in LEAKY and is_channelwise(op) and _has_int8_reader(op.output):
             return self._leaky(op)
@@ -89,8 +91,9 @@ class CalibratedFlow:
                 return None
             self.encoded[key] = Int8Value(stored, encoding.line)
             self.tentative.append(stored)
+            keeps_signs = encoding.keeps_signs and encoding is self.encodings.get(x)
             for op in list(x.consumers):  # a plain sign reads the narrower tensor for the same answer
-                if op.kind == ops.THRESHOLD and encoding.keeps_signs and not op["thresholds"].value.any():
+                if op.kind == ops.THRESHOLD and keeps_signs and not op["thresholds"].value.any():
                     graph.rewire(op, "input", self.encoded[key].to_float())
         return self.encoded[key]
 
@@ -99,7 +102,9 @@ class CalibratedFlow:
         encoding = self.encodings[op.output]
         target, line = encoding.target, encoding.line
         if shortcut := shortcut_of(op):
-            if not (stored := self._encoded(graph, shortcut)):
+            own = self.encodings.get(shortcut)
+            is_rescaled = own and not np.array_equal(own.scale, encoding.scale)
+            if not (stored := self._encoded(graph, shortcut, encoding if is_rescaled else None)):
                 return None
             rounding = 0.5 + (stored.line.offset - line.offset) / line.scale
             target = replace(target, line=Line.of(len(line.scale), 1 / line.scale, rounding), shortcut=stored.tensor)

@@ -16,6 +16,8 @@ from bnnconv.spec import ops
 from bnnconv.spec.bits import Array
 
 LEAKY = ("PRELU", "LEAKY_RELU")
+_MAX_TRUNK_ERROR = 0.03  # relative RMS, from one rounding; `verify` allows a block 5%
+_WORTH_RESCALING = 1.5  # times the error that a tensor would have with steps of its own
 
 
 @dataclass(frozen=True)
@@ -51,16 +53,31 @@ def shortcut_of(op: Op) -> Tensor | None:
 
 def choose_encodings(graph: Graph, ranges: Mapping[Tensor, Range]) -> dict[Tensor, Encoding]:
     groups = {tensor: [tensor] for tensor in ranges}
+    rescaled: dict[Tensor, list[Tensor]] = {}  # the shortcut that enters a trunk, which must fit its steps too
     for op in graph.ops():
         linked = op[0] if _passes_through(op) else shortcut_of(op)
         if linked in groups and op.output in groups:
+            if not _passes_through(op) and _is_too_wide([ranges[x] for x in groups[linked]], ranges[op.output]):
+                rescaled[op.output] = [linked]
+                continue
             groups[linked].append(op.output)
             groups[op.output] = groups[linked]
     encodings: dict[Tensor, Encoding] = {}
     for tensor, group in groups.items():
         if tensor is group[0]:
-            encodings |= zip(group, _encodings(group, [ranges[member] for member in group]), strict=True)
+            covered = group + rescaled.get(tensor, [])
+            encodings |= zip(group, _encodings(covered, [ranges[member] for member in covered]), strict=False)
     return encodings
+
+
+def _is_too_wide(trunk: list[Range], added: Range) -> bool:
+    """Whether steps that also cover `added` would be too coarse for the trunk's start. It is then rescaled here."""
+
+    def error(ranges: list[Range]) -> float:
+        steps = np.max([np.abs(seen.expected()).max(axis=0) for seen in ranges], axis=0) / 127
+        return float(np.sqrt(np.sum(steps**2 / 12) / max(np.sum(trunk[0].squares) / trunk[0].count, 1e-60)))
+
+    return error([*trunk, added]) > max(_MAX_TRUNK_ERROR, _WORTH_RESCALING * error(trunk[:1]))
 
 
 def _encodings(tensors: list[Tensor], ranges: list[Range]) -> list[Encoding]:

@@ -1,4 +1,4 @@
-"""The int8 flow that a model computes of its own accord, as those of `quantize_batch_norm` do.
+"""The int8 flow that a model computes of its own accord, by fake quantisation or after `quantize_batch_norm`.
 
     clip(floor(line(x)) + shortcut, -128, 127)  ->  an op that writes int8
 
@@ -10,18 +10,20 @@ from dataclasses import replace
 import numpy as np
 
 from bnnconv.analysis import bconv
+from bnnconv.analysis.axes import Axes
 from bnnconv.analysis.chain import Chain, is_channelwise
 from bnnconv.analysis.int8_values import RAW, Int8Value
 from bnnconv.analysis.layout import pool_window
 from bnnconv.analysis.line import Line, activation_line, line_before, lines_after
 from bnnconv.analysis.linear import Linear
-from bnnconv.graph import Graph, Op, Tensor
+from bnnconv.graph import Graph, Op, Quantization, Tensor
 from bnnconv.passes.int8 import to_int8
 from bnnconv.passes.int8.rearranging import rearranged, same_op_on
 from bnnconv.passes.int8.to_int8 import Target
 
 
 def fuse_rounding(graph: Graph) -> None:
+    axes = Axes()
     for op in graph.ops():
         if not op.alive or not op.outputs:
             continue
@@ -29,21 +31,21 @@ def fuse_rounding(graph: Graph) -> None:
             source, line = line_before(op[0])
             _fuse(graph, source, Target(line), op.output, Line.of(op.output.channels))
         elif op.kind == "ADD" and op.output.dtype == np.float32 and op.output.channels:
-            _fuse_addition(graph, op)
+            _fuse_addition(graph, op, axes)
         elif op.kind == "AVERAGE_POOL_2D":
             _fuse_rounded_average(graph, op)
         elif value := rearranged(op):
             graph.replace(op.output, value.to_float())
 
 
-def _fuse_addition(graph: Graph, add: Op) -> None:
+def _fuse_addition(graph: Graph, add: Op, axes: Axes) -> None:
     """An increment's floor is fused here and not where it stands, since its shortcut may not be int8 until now."""
-    if not (activation := activation_line(add)) or not add[0].shape == add[1].shape == add.output.shape:
+    if not (activation := activation_line(add)) or add[0].shape != add[1].shape:
         return
     for increment, other in ((add[0], add[1]), (add[1], add[0])):
         floored, bounds = line_before(increment, graph)
         floor, value = floored.made_by("FLOOR"), Int8Value.behind(other)
-        if floor and value and _is_whole_clamp(bounds) and _stays_int8(value.line):
+        if floor and value and _is_whole_clamp(bounds) and _stays_int8(value.line) and axes.same_shape(add[0], add[1]):
             source, line = line_before(floor[0])
             shortcut = to_int8.from_int8(value.tensor, Target(value.line, exact=True))
             if shortcut and _fuse(graph, source, Target(line.then(bounds), shortcut=shortcut), add.output, activation):
@@ -64,12 +66,17 @@ def _is_whole_clamp(line: Line) -> bool:
 
 def _fuse(graph: Graph, source: Tensor, target: Target, total: Tensor, activation: Line) -> bool:
     """Write `total`, which is `target` of `source` and then `activation`, as int8 if a later clip makes it one."""
-    lines = ((end, activation.then(line)) for end, line in lines_after(graph, total))
+    lines = [(end, activation.then(line)) for end, line in lines_after(graph, total)]
     clipped = [(bounds, end, line) for end, line in lines if (bounds := _int8_bounds(line))]
     if not clipped:
         return False
     (low, high), end, line = min(clipped, key=lambda found: found[0][1] - found[0][0])  # takes in a later ReLU
-    if stored := _write(graph, source, replace(target, low=low, high=high, exact=True)):
+    # Builtins pad with the zero point, so that is the value that stands for 0, if there is one.
+    real = next(line for _, line in reversed(lines) if line.scale.all())
+    zeros = -real.offset / real.scale
+    zero = int(np.clip(np.rint(zeros[0]), -128, 127))
+    quantization = Quantization.of(1.0, zero) if not target.shortcut and np.abs(zeros - zero).max() < 1e-3 else RAW
+    if stored := _write(graph, source, replace(target, quantization=quantization, low=low, high=high, exact=True)):
         graph.replace(end, Int8Value(stored, line.unbounded()).to_float())
     return stored is not None
 
@@ -79,8 +86,8 @@ def _int8_bounds(line: Line) -> tuple[int, int] | None:
     if not line.scale.all():
         return None
     ends = np.sort((np.stack([line.low, line.high]) - line.offset) / line.scale, axis=0)
-    low, high = ends[:, 0]
-    is_int8 = -128 <= low <= high <= 127 and (ends == np.floor(ends[:, :1])).all()
+    low, high = np.rint(ends[:, 0])
+    is_int8 = -128 <= low <= high <= 127 and np.abs(ends - [[low], [high]]).max() < 1e-4  # a scale may have rounded
     return (int(low), int(high)) if is_int8 else None
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from bnnconv.errors import ConversionError
 from bnnconv.graph import Shape
-from bnnconv.runtime.arrays import as_batch, spread
+from bnnconv.runtime.arrays import as_batch, as_batches, spread
 from bnnconv.spec.bits import Array
 
 MAX_SAMPLES = 1024  # more would not move a range, and a data set may never end
@@ -17,6 +17,7 @@ MAX_SAMPLES = 1024  # more would not move a range, and a data set may never end
 def calibration_batches(data: Any, shapes: Mapping[str, Shape]) -> list[list[Array]]:
     """Return batches with one array for each input. `shapes` gives the inputs, in order, with their batch axes."""
     data = data() if callable(data) else data  # the form of TensorFlow's representative_dataset
+    data = data[0] if _has_labels(data, shapes) else data
     if _is_one_batch(data, len(shapes)):
         items: Iterable[Any] = [data]
     elif isinstance(data, str | bytes) or not (isinstance(data, Iterable) or hasattr(data, "__getitem__")):
@@ -36,6 +37,24 @@ def calibration_batches(data: Any, shapes: Mapping[str, Shape]) -> list[list[Arr
 
 def _is_array(item: Any) -> bool:
     return hasattr(item, "__array__")
+
+
+def _has_labels(data: Any, shapes: Mapping[str, Shape]) -> bool:
+    """Whether this is `(x, labels)` or `(x, labels, weights)`: only the first part fits the model."""
+
+    def fits(part: Any) -> bool:
+        try:
+            as_batches(part, list(shapes.items()), "")
+        except ValueError:
+            return False
+        return True
+
+    if not isinstance(data, list | tuple) or len(data) not in (2, 3):
+        return False
+    labels = data[1]
+    is_second_batch = _is_array(labels) and np.ndim(labels) == np.ndim(data[0] if _is_array(data[0]) else 0)
+    is_list_of_batches = isinstance(data, list) and is_second_batch  # of which one is wrong, and is refused as such
+    return not is_list_of_batches and fits(data[0]) and not fits(labels)
 
 
 def _is_one_batch(data: Any, inputs: int) -> bool:

@@ -11,7 +11,7 @@ from bnnconv.analysis import bconv
 from bnnconv.analysis.int8_values import RAW, Int8Value, int8_like
 from bnnconv.analysis.line import Line
 from bnnconv.analysis.linear import Linear, as_int8
-from bnnconv.graph import Op, Quantization, Tensor, build, constant
+from bnnconv.graph import Op, Quantization, Refusal, Tensor, build, constant
 from bnnconv.graph.evaluate import BOUNDS
 from bnnconv.graph.schema import Activation
 from bnnconv.spec import fixed_point, ops
@@ -102,6 +102,8 @@ def from_layer(layer: Linear, x: Int8Value, target: Target, mean: Array | None =
         output,
     )
     replace(layer, input=x.tensor, activation=Activation.RELU if is_relu else Activation.NONE).build(tensors)
+    if output.producer:
+        output.producer.refusal = Refusal("it runs in int8", blames_input=False, blames_weights=False)
     return _clamped(output, Line.of(output.channels, 1, 0, -np.inf if is_relu else line.low, line.high))
 
 

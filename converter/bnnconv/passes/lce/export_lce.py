@@ -8,18 +8,20 @@ from bnnconv.analysis import bconv
 from bnnconv.analysis.binary_layer import BinaryLayer
 from bnnconv.analysis.line import Line
 from bnnconv.errors import ConversionError
-from bnnconv.graph import Graph, Op, Shape, Tensor, build, constant
+from bnnconv.graph import Graph, Op, Refusal, Shape, Tensor, build, constant
 from bnnconv.graph.schema import Activation, Padding
 from bnnconv.spec import bits, ops
 from bnnconv.spec.bits import Array
 from bnnconv.spec.geometry import NO_PADDING, Window
 
 
-def lce_can_run(binary: BinaryLayer) -> bool:
+def lce_objection(binary: BinaryLayer) -> Refusal | None:
     layer = binary.layer
     if len(layer.input.shape) > 4 and layer.input.shape.count(None) > 1:
-        return False
-    return layer.groups == 1 or layer.weights.shape[-1] % 32 == 0
+        return Refusal("Larq Compute Engine has no op for five axes of which two are open", True)
+    if layer.groups > 1 and layer.weights.shape[-1] % 32:
+        return Refusal("Larq Compute Engine has no op for groups that are no multiple of 32 channels", True)
+    return None
 
 
 def export_lce(graph: Graph) -> None:

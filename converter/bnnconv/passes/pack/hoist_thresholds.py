@@ -12,7 +12,9 @@ import numpy as np
 from bnnconv.analysis import bconv, layout
 from bnnconv.analysis.chain import Chain, is_channelwise
 from bnnconv.analysis.comparison import Comparison, fill_words
+from bnnconv.analysis.int8_values import Int8Value
 from bnnconv.analysis.jumps import find_jump
+from bnnconv.analysis.linear import LINEAR
 from bnnconv.analysis.padding import unpadded_pool
 from bnnconv.graph import Graph, Op, Tensor, build, constant
 from bnnconv.graph.evaluate import activation_of
@@ -93,7 +95,8 @@ def _gains(graph: Graph, x: Tensor) -> bool:
         if op.kind == "CONCATENATION":
             return any(_gains(graph, part) for part in filter(None, op.inputs))
         if op.kind not in _MOVES:
-            return is_channelwise(op) or op.kind in (*ops.CONVOLUTIONS, ops.UNPACK)
+            reads_int8 = op.kind in LINEAR and Int8Value.behind(op[0]) is not None
+            return is_channelwise(op) or op.kind in (*ops.CONVOLUTIONS, ops.UNPACK) or reads_int8
         x = op[0]
     # A shared sign is worth reaching too: its other readers may be thresholds on their way up.
     return bool(op) and (is_channelwise(op) or x.made_by(ops.UNPACK) is not None)

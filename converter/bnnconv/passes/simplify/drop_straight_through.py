@@ -13,6 +13,7 @@ from bnnconv.spec.bits import Array
 
 _SIGNS = {"ADD": (1, 1), "SUB": (1, -1), "NEG": (-1,)}
 _DEPTH = 3
+_MAX_ANCESTORS = 64
 
 
 def drop_straight_through(graph: Graph) -> None:
@@ -39,8 +40,21 @@ def _only_term(op: Op) -> Tensor | None:
                 weights[tensor] += sign
             match [(tensor, weight) for tensor, weight in weights.items() if weight]:
                 case [(tensor, 1)] if tensor.shape == op.output.shape and tensor.data is None:
-                    return tensor
+                    return tensor if all(_are_related(tensor, other) for other in weights) else None
     return None
+
+
+def _are_related(a: Tensor, b: Tensor) -> bool:
+    """Whether both come of one tensor, as a quantiser's terms do. Adding and subtracting anything else may round."""
+    return not _ancestors(a).isdisjoint(_ancestors(b))
+
+
+def _ancestors(tensor: Tensor) -> set[Tensor]:
+    found = [tensor] if tensor.data is None else []
+    for y in found:
+        if y.producer and y.producer.kind in ELEMENTWISE and len(found) < _MAX_ANCESTORS:
+            found += [x for x in variables(y.producer) if x not in found]
+    return set(found)
 
 
 def _expansions(terms: list[tuple[Tensor, int]]) -> list[list[tuple[Tensor, int]]]:

@@ -9,11 +9,11 @@ import math
 import numpy as np
 
 from bnnconv.analysis.chain import variables
-from bnnconv.analysis.layout import PADS
 from bnnconv.analysis.linear import LINEAR
-from bnnconv.analysis.padding import trial_shapes
+from bnnconv.analysis.sizes import evaluate_sizes, known, open_shape
 from bnnconv.graph import Graph, Op, constant
-from bnnconv.graph.evaluate import ELEMENTWISE, evaluate, evaluate_sizes
+from bnnconv.graph.builtins import output_shape
+from bnnconv.graph.evaluate import ELEMENTWISE, evaluate
 from bnnconv.spec.bits import Array
 
 
@@ -23,7 +23,7 @@ def fold_constants(graph: Graph) -> None:
             continue
         if op.kind == "RESHAPE" and op.get(1):
             _fix_target(graph, op)
-        elif op.kind in ELEMENTWISE:
+        if op.alive:
             _refine_shape(op)
         if op.alive and op.output not in graph.outputs and (value := _value(op)) is not None:
             folded = constant(value, op.output.dtype)
@@ -39,8 +39,7 @@ def _value(op: Op) -> Array | None:
     if op.output.quantization or any(tensor.dtype.hasobject for tensor in inputs):
         return None
     if variables(op):
-        sizes = evaluate_sizes(op.output)
-        return sizes if sizes is not None and not np.isnan(sizes).any() else None
+        return known(evaluate_sizes(op.output))
     if op.kind == "DEQUANTIZE":
         holds_weights = all(user.kind in LINEAR and user[1] is op.output for user in op.output.consumers)
         return None if holds_weights else evaluate(op, [op[0].value])  # weights stay small
@@ -55,34 +54,25 @@ def _value(op: Op) -> Array | None:
 
 
 def _fix_target(graph: Graph, reshape: Op) -> None:
-    if _only_restates_shape(reshape):
-        reshape[0].shape = reshape.output.shape
-        graph.replace(reshape.output, reshape[0])
-        return
-    sizes = evaluate_sizes(reshape[1])
-    if sizes is None or sizes.shape != (len(reshape.output.shape),):
-        return
-    shape = [
-        known or (int(size) if size > 0 else None) for known, size in zip(reshape.output.shape, sizes, strict=True)
-    ]
-    reshape.output.shape = tuple(shape)
-    if reshape[1].data is None and shape.count(None) <= 1:
-        graph.rewire(reshape, 1, constant([size or -1 for size in shape], np.int32))
-
-
-def _only_restates_shape(reshape: Op) -> bool:
-    """Whether this is the reshape by which the Keras front end reminds TensorFlow of a padded image's channels."""
     x, y = reshape[0], reshape.output
-    if not x.made_by(*PADS) or len(x.shape) != len(y.shape) or reshape[1].data is not None:
-        return False
-    trial = trial_shapes(y, 1)[0]
-    sizes = evaluate_sizes(reshape[1], {x: trial})
-    return sizes is not None and sizes.tolist() == trial
+    shape = open_shape(x)
+    sizes = evaluate_sizes(reshape[1], {x: shape})
+    if sizes is None or sizes.shape != (len(y.shape),):
+        return
+    target = [size if isinstance(size, int) and size > 0 else None for size in sizes]
+    if reshape[1].data is None and x.has_rank and sizes[:-1].tolist() == shape[:-1] and len(shape) == len(target):
+        # Only the channels are left, so nothing changes. The Keras front end restates them so.
+        x.shape = (*x.shape[:-1], x.channels or y.channels or target[-1])
+        graph.replace(y, x)
+        return
+    y.shape = tuple(declared or size for declared, size in zip(y.shape, target, strict=True))
+    if reshape[1].data is None and y.shape.count(None) <= 1:
+        graph.rewire(reshape, 1, constant([size or -1 for size in y.shape], np.int32))
 
 
 def _refine_shape(op: Op) -> None:
-    """Pass on sizes that folding has made known. Only a size above 1 survives broadcasting for sure."""
-    for tensor in filter(None, op.inputs):
-        if len(tensor.shape) == len(op.output.shape):
-            pairs = zip(op.output.shape, tensor.shape, strict=True)
-            op.output.shape = tuple(own or (size if size != 1 else None) for own, size in pairs)
+    """Pass on sizes that folding has made known."""
+    if (shape := output_shape(op)) is None:
+        return
+    y = op.output
+    y.shape = tuple(own or size for own, size in zip(y.shape, shape, strict=True)) if y.has_rank else shape

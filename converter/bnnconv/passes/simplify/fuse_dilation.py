@@ -1,14 +1,15 @@
 """SPACE_TO_BATCH_ND, convolution, BATCH_TO_SPACE_ND  ->  one dilated convolution."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from bnnconv.analysis import layout
 from bnnconv.analysis.linear import CONV, DEPTHWISE, Linear
-from bnnconv.analysis.padding import trial_shapes, unpadded
+from bnnconv.analysis.padding import unpadded
+from bnnconv.analysis.sizes import evaluate_sizes, every_shape, known
 from bnnconv.graph import Graph, Op, build
-from bnnconv.graph.evaluate import evaluate_sizes
 from bnnconv.spec.bits import Array
 from bnnconv.spec.geometry import Window
 
@@ -26,7 +27,9 @@ def _fuse(graph: Graph, gather: Op) -> None:
         return
     source, window, pad_value = unpadded(layer)
     scatter = (layout.sequence_behind(source) or source).made_by("SPACE_TO_BATCH_ND")
-    if not scatter or pad_value or not np.array_equal(scatter[1].value, gather[1].value):
+    if not scatter or pad_value or scatter[1].data is None or gather[1].data is None:
+        return
+    if not np.array_equal(scatter[1].value, gather[1].value):
         return
     padding = _net_padding(scatter, gather)
     if padding is None or len(padding) != len(scatter[0].shape) - 2:
@@ -48,9 +51,9 @@ def _fuse(graph: Graph, gather: Op) -> None:
 def _net_padding(scatter: Op, gather: Op) -> Array | None:
     """Return the padding that the crop does not undo, if that is the same for every image size."""
     found = []
-    for shape in trial_shapes(scatter[0], int(scatter[1].value.max()) + 1):
+    for shape in every_shape(scatter[0], math.lcm(*scatter[1].value.tolist())):
         added, cropped = (evaluate_sizes(op[2], {scatter[0]: shape}) for op in (scatter, gather))
-        if added is None or cropped is None:
+        if added is None or cropped is None or (net := known(added - cropped)) is None:
             return None
-        found.append(added - cropped)
-    return found[0].astype(int) if all((net == found[0]).all() for net in found) else None
+        found.append(net)
+    return found[0] if found and all((net == found[0]).all() for net in found) else None

@@ -7,9 +7,8 @@ import numpy as np
 
 from bnnconv.analysis import layout
 from bnnconv.analysis.linear import DENSE
-from bnnconv.analysis.padding import trial_shapes
-from bnnconv.graph import Graph, Op, build, constant
-from bnnconv.graph.evaluate import evaluate_sizes
+from bnnconv.analysis.sizes import evaluate_sizes, open_shape
+from bnnconv.graph import Graph, Op, Refusal, build, constant
 
 
 def normalize_dense(graph: Graph) -> None:
@@ -23,14 +22,13 @@ def normalize_dense(graph: Graph) -> None:
 
 def _from_matmul(graph: Graph, op: Op) -> Op:
     weights = op[1].data
-    if (
-        weights is None
-        or weights.dtype != np.float32
-        or op.options["adjX"]
-        or weights.size != np.prod(weights.shape[-2:])
-    ):
-        return op
-    if len(op[0].shape) != len(op.output.shape):
+    if weights is None:
+        op.refusal = Refusal("its weights are computed as the model runs")
+    elif weights.size != np.prod(weights.shape[-2:]):
+        op.refusal = Refusal("each position has weights of its own")
+    elif weights.dtype != np.float32 or op.options["adjX"] or len(op[0].shape) != len(op.output.shape):
+        op.refusal = Refusal("it is not a plain product of floats with a matrix")
+    if weights is None or op.refusal:
         return op
     matrix = weights.reshape(weights.shape[-2:])
     rows = constant(np.ascontiguousarray(matrix if op.options["adjY"] else matrix.T))
@@ -52,9 +50,9 @@ def _drop_reshapes(graph: Graph, dense: Op) -> None:
     if after.output.shape != (*x.shape[:-1], outputs):
         return
     if x.shape.count(None) > 1:  # the open axes must come back in their order
-        trial = trial_shapes(x, 1)[0]
-        sizes = evaluate_sizes(after[1], {x: trial})
-        if sizes is None or sizes.tolist() != [*trial[:-1], outputs]:
+        shape = open_shape(x)
+        sizes = evaluate_sizes(after[1], {x: shape})
+        if sizes is None or sizes.tolist() != [*shape[:-1], outputs]:
             return
     merged = dense.copy([x, *dense.inputs[1:]], dense.output.like(shape=after.output.shape))
     merged.options["keepNumDims"] = len(x.shape) != 2

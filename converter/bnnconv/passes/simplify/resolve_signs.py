@@ -10,13 +10,13 @@ from dataclasses import replace
 import numpy as np
 
 from bnnconv.analysis import layout
-from bnnconv.analysis.binary_layer import Refusal
+from bnnconv.analysis.binary_layer import MANY_INPUT_VALUES, MANY_OF_BOTH, MANY_WEIGHT_VALUES
 from bnnconv.analysis.chain import Chain, variables
 from bnnconv.analysis.landings import Landings, after_chain, landings_of, of_data
 from bnnconv.analysis.levels import two_levels
 from bnnconv.analysis.linear import BinaryWeights, Linear, as_int8
 from bnnconv.analysis.padding import unpadded
-from bnnconv.graph import Graph, Op, Tensor, build, constant
+from bnnconv.graph import Graph, Op, Refusal, Tensor, build, constant
 from bnnconv.graph.evaluate import ELEMENTWISE
 from bnnconv.graph.schema import Activation
 
@@ -46,7 +46,7 @@ def resolve_signs(graph: Graph) -> None:
         _keep_sums_exact(graph, op)
 
 
-def _reason(layer: Linear, origins: list[str]) -> str | None:
+def _reason(layer: Linear, origins: list[str]) -> Refusal | None:
     causes = [f"sign gives 0 at 0, and {origins[0]}. {_ADVICE.format('x')}"] if origins else []
     if zeros := _zero_weights(layer):
         if not origins and not two_levels(unpadded(layer)[0]):
@@ -54,8 +54,8 @@ def _reason(layer: Linear, origins: list[str]) -> str | None:
         causes += [
             f"{zeros} of its weights {'is' if zeros == 1 else 'are'} exactly 0, as sign(0) is. {_ADVICE.format('w')}"
         ]
-    refusal = Refusal.REAL if len(causes) > 1 else Refusal.INPUT if origins else Refusal.WEIGHTS
-    return f"{refusal.value}: {'. Also, '.join(causes)}" if causes else None
+    reason = MANY_OF_BOTH if len(causes) > 1 else MANY_INPUT_VALUES if origins else MANY_WEIGHT_VALUES
+    return Refusal(f"{reason}: {'. Also, '.join(causes)}", is_quantized=True) if causes else None
 
 
 def _zero_weights(layer: Linear) -> int:

@@ -9,9 +9,9 @@ import numpy as np
 
 from bnnconv.analysis.levels import two_levels
 from bnnconv.analysis.linear import CONV, BinaryWeights, Linear, stored_weights
-from bnnconv.analysis.padding import trial_shapes
-from bnnconv.graph import Graph, Op, Tensor, build, constant
-from bnnconv.graph.evaluate import activation_of, evaluate_sizes, real_values
+from bnnconv.analysis.sizes import evaluate_sizes, known, open_shape
+from bnnconv.graph import Graph, Op, Refusal, Tensor, build, constant
+from bnnconv.graph.evaluate import activation_of, real_values
 from bnnconv.graph.schema import Padding
 from bnnconv.spec.geometry import Pair, Window
 
@@ -44,12 +44,12 @@ def split_transposed(graph: Graph) -> None:
 def _split(graph: Graph, op: Op, stored: Tensor) -> None:
     x, weights, bias = op[2], real_values(stored), op.get(3)
     strides = op.options["strideH"], op.options["strideW"]
-    if (bias and bias.data is None) or x.channels != weights.shape[-1] or not BinaryWeights.of(weights):
-        return
-    if strides != (1, 1) and not two_levels(x):
-        return
     rows, columns = (_axis(op, axis, weights.shape[1 + axis], strides[axis]) for axis in (0, 1))
-    if not rows or not columns:
+    if not BinaryWeights.of(weights) or (strides != (1, 1) and not two_levels(x)):
+        op.refusal = Refusal("its input or its weights have more than two values")
+        return
+    if (bias and bias.data is None) or x.channels != weights.shape[-1] or not rows or not columns:
+        op.refusal = Refusal("its bias, its channels or its output's size are computed as the model runs")
         return
     offsets = real_values(bias) if bias else np.zeros(len(weights), np.float32)
 
@@ -68,15 +68,13 @@ def _split(graph: Graph, op: Op, stored: Tensor) -> None:
 
 def _axis(op: Op, axis: int, kernel: int, stride: int) -> _Axis | None:
     same = op.options["padding"] == Padding.SAME
-    extras = {0 if same else kernel - 1} if stride == 1 else set()
-    for shape in trial_shapes(op[2], 2) if stride > 1 else []:
+    extra = 0 if same else kernel - 1
+    if stride > 1:
+        shape = open_shape(op[2])
         sizes = evaluate_sizes(op[0], {op[2]: shape})
-        if sizes is None or np.isnan(sizes[1 + axis]):
+        if sizes is None or (surplus := known(sizes[1 + axis] - stride * shape[1 + axis])) is None:
             return None
-        extras.add(int(sizes[1 + axis]) - stride * shape[1 + axis])
-    if len(extras) != 1:
-        return None
-    extra = extras.pop()
+        extra = int(surplus)
     found = _Axis(kernel, stride, extra, max(0, kernel - stride - extra) // 2 if same else 0)
     return found if all(min(found.phase(phase)[1]) >= 0 for phase in range(stride)) else None
 

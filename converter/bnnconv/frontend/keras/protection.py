@@ -1,0 +1,110 @@
+"""Edits a TensorFlow graph as it is traced, where TensorFlow's converter would fail on it or change its meaning."""
+
+from typing import Any
+
+import numpy as np
+
+from bnnconv.analysis.line import ROUNDING_OFFSET
+from bnnconv.frontend.keras import tf
+from bnnconv.graph import Model
+
+_LARGEST = np.finfo(np.float32).max  # which the converter would make of infinity
+
+
+def barrier(x: Any) -> Any:
+    """An identity that TensorFlow's converter neither drops nor fuses with anything."""
+    return tf.minimum(x, _LARGEST)
+
+
+def remove_barriers(model: Model) -> None:
+    for graph in model.graphs:
+        for op in graph.ops():
+            for x, limit in (op.inputs, op.inputs[::-1]) if op.kind == "MINIMUM" else ():
+                if op.alive and x and limit and limit.data is not None and not limit.shape and limit.data == _LARGEST:
+                    graph.replace(op.output, x)
+
+
+class Protector:
+    """Call it after each layer, since a loop's or a branch's graph is closed by the time that tracing ends."""
+
+    def __init__(self) -> None:
+        self._seen: dict[Any, int] = {}  # how many of each graph's ops
+        self._replacements: dict[Any, Any] = {}  # by op, for its output, which may gain readers later
+
+    def __call__(self, layer_input: Any = None) -> None:
+        graph = tf.compat.v1.get_default_graph()
+        for op in graph.get_operations()[self._seen.get(graph, 0) :]:
+            for index, x in enumerate(list(op.inputs)):
+                if x.op in self._replacements:
+                    op._update_input(index, self._replacements[x.op])
+            if op.type == "TensorListReserve":
+                _size_elements(op, layer_input)
+            elif op.type in _EDITS and (replacement := _EDITS[op.type](op)) is not None:
+                self._replacements[op] = replacement
+        self._seen[graph] = graph.num_operations()
+
+
+def is_edited(tensor: Any) -> bool:
+    """Whether a Protector may put something else in this tensor's place."""
+    return tf.is_symbolic_tensor(tensor) and tensor.op.type in _EDITS
+
+
+def _restate_channels(op: Any) -> Any:
+    """The converter forgets sizes that only Python knew. It keeps a reshape, which `fold_constants` then removes."""
+    shape, y = op.outputs[0].shape, op.outputs[0]
+    if op.type == "EnsureShape":
+        y = op.inputs[0]  # TFLite has no such op
+    elif tf.get_static_value(op.inputs[1]) is not None or (op.type == "Reshape" and _last_part(op.inputs[1]) != -1):
+        return None
+    if not shape.rank or shape.is_fully_defined() or shape[-1] is None:
+        return None
+    sizes = shape.as_list()
+    if sizes.count(None) > 1:
+        return tf.reshape(y, [*(tf.shape(y)[axis] for axis in range(len(sizes) - 1)), sizes[-1]])
+    return tf.reshape(y, [-1 if size is None else size for size in sizes])
+
+
+def _last_part(packed: Any) -> Any:
+    """The value of the last entry of a list that has become a tensor, if that entry is constant."""
+    return tf.get_static_value(packed.op.inputs[-1]) if packed.op.type == "Pack" else None
+
+
+def _keep_rounding(op: Any) -> Any:
+    """Adding a large constant rounds, which it would not if it were merged with its neighbours."""
+    values = [tf.get_static_value(x) if x.op.type == "Const" else None for x in op.inputs]
+    is_large = [value is not None and value.size and np.abs(value).min() > ROUNDING_OFFSET for value in values]
+    if op.outputs[0].dtype != tf.float32 or sum(is_large) != 1:
+        return None
+    other = is_large.index(False)
+    op._update_input(other, barrier(op.inputs[other]))
+    return barrier(op.outputs[0])
+
+
+def _spell_out_fake_quantization(op: Any) -> Any:
+    """The converter takes only 8 bits, and forgets a narrow range. This is the arithmetic of TensorFlow's kernel."""
+    low, high = op.inputs[1:] or (np.float32(op.get_attr("min")), np.float32(op.get_attr("max")))
+    bits = op.get_attr("num_bits")
+    first, last, middle = float(op.get_attr("narrow_range")), 2.0**bits - 1, 2.0 ** (bits - 1)
+    scale = tf.convert_to_tensor((high - low) / np.float32(last - first))
+    divisor = tf.where(tf.equal(scale, 0), 1.0, scale)  # a range of nothing gives zeros
+    zero = tf.clip_by_value(tf.floor(first - low / divisor + 0.5), first, last) - middle
+    steps = tf.floor(barrier(op.inputs[0]) * (1 / divisor) + (zero + 0.5))
+    return barrier((tf.clip_by_value(steps, first - middle, last - middle) - zero) * scale)
+
+
+def _size_elements(reserve: Any, layer_input: Any) -> None:
+    """The converter refuses a recurrent layer's list of results if the batch is open, unless it is computed."""
+    sizes = tf.get_static_value(reserve.inputs[0])
+    if tf.is_tensor(layer_input) and np.ndim(sizes) == 1 and len(sizes) and sizes[0] < 0 <= min(sizes[1:], default=0):
+        reserve._update_input(0, tf.stack([tf.shape(layer_input)[0], *sizes[1:].tolist()]))
+
+
+# Each returns what should be read in place of the op's output, if anything.
+_EDITS = {
+    **dict.fromkeys(("EnsureShape", "MirrorPad", "Pad", "PadV2", "Reshape"), _restate_channels),
+    **dict.fromkeys(("Add", "AddV2", "Sub"), _keep_rounding),
+    **dict.fromkeys(
+        ("FakeQuantWithMinMaxArgs", "FakeQuantWithMinMaxVars", "FakeQuantWithMinMaxVarsPerChannel"),
+        _spell_out_fake_quantization,
+    ),
+}
