@@ -44,7 +44,9 @@ def random_network(seed, depth=5, plain=False):
         groups = pick(1, pick(*(n for n in (1, 2, 3, 5) if x.shape[-1] % n == 0)))
         size, options = window(x)
         kernel = pick("ste_sign", "ste_sign", "magnitude_aware_sign")
-        return conv(groups * pick(3, 16, 32, 45), size, groups=groups, kernel_quantizer=kernel, **options)(x)
+        layer = conv(groups * pick(3, 16, 32, 45), size, groups=groups, kernel_quantizer=kernel, **options)
+        layer._jit_compiled_convolution_op = layer.convolution_op  # compiling would take longer than all the rest
+        return layer(x)
 
     def depthwise_convolution(x):
         size, options = window(x)

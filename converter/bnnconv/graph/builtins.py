@@ -15,6 +15,8 @@ from bnnconv.spec.shapes import pixels, reshaped
 
 Rule = Callable[[Op], Shape | None]  # checks an op's operands, and returns its output's shape if it can tell
 
+_ACTIVATIONS = frozenset(Activation)
+
 
 @dataclass(frozen=True)
 class Builtin:
@@ -29,7 +31,7 @@ class Builtin:
 
 def output_shape(op: Op) -> Shape | None:
     """Raise a Violation if a builtin's operands or options do not fit it. Return what is known of its output."""
-    need(op.options.get("fusedActivationFunction", 0) in set(Activation), "its fused activation is unknown")
+    need(op.options.get("fusedActivationFunction", 0) in _ACTIVATIONS, "its fused activation is unknown")
     if not (record := _BUILTINS.get(op.kind)):
         return None
     most, given = record.inputs + record.optional, [x for x in op.inputs if x]
@@ -40,10 +42,11 @@ def output_shape(op: Op) -> Shape | None:
     for name in record.options.split():
         need(name in op.options, f"option {name!r} is missing")
     for x in filter(None, map(op.get, record.integers)):
-        need(x.dtype.kind == "i" and not x.quantization, f"{x.name!r} must hold integers, not {x.dtype}")
+        need(x.dtype.kind == "i" and not x.quantization, f"{x.name!r} must hold plain integers")
     if record.type_of is not None:
         wanted = op[record.type_of].dtype if isinstance(record.type_of, int) else np.dtype(record.type_of)
-        need(all(y.dtype == wanted for y in op.outputs), f"its output must be {wanted}, not {op.output.dtype}")
+        if any(y.dtype != wanted for y in op.outputs):
+            raise Violation(f"its output must be {wanted}, not {op.output.dtype}")
     return record.rule(op) if all(x.has_rank and not x.dtype.hasobject for x in given) else None
 
 
@@ -70,7 +73,8 @@ def _broadcast(op: Op) -> Shape:
     rank, result = max(map(len, shapes)), []
     for sizes in zip(*((1,) * (rank - len(shape)) + shape for shape in shapes), strict=True):
         known = set(sizes) - {1, None}
-        need(len(known) <= 1, f"the shapes {[list(shape) for shape in shapes]} do not broadcast")
+        if len(known) > 1:
+            raise Violation(f"the shapes {[list(shape) for shape in shapes]} do not broadcast")
         result.append(known.pop() if known else None if None in sizes else 1)
     return tuple(result)
 
@@ -89,11 +93,11 @@ def _outputs(op: Op, rank: int, axis: int = 0, bias: int = 2) -> int | None:
     """Check a layer's weights and bias, and return how many outputs it has."""
     weights, offsets = op[1], op.get(bias)
     need(len(weights.shape) == rank and 0 not in weights.shape, f"its weights have shape {list(weights.shape)}")
-    need(weights.dtype.itemsize == 1 or weights.dtype.kind == "f", f"its weights are {weights.dtype}")
+    need(weights.dtype.itemsize == 1 or weights.dtype.kind == "f", "its weights are neither floats nor bytes")
     outputs = weights.shape[axis]
     if offsets and outputs and None not in offsets.shape:
         need(math.prod(size or 0 for size in offsets.shape) == outputs, f"its bias has shape {list(offsets.shape)}")
-        need(offsets.dtype.kind == op.output.dtype.kind.replace("u", "i"), f"its bias is {offsets.dtype}")
+        need(offsets.dtype.kind == op.output.dtype.kind.replace("u", "i"), "its bias has the wrong type")
     return outputs
 
 

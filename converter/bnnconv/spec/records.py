@@ -1,5 +1,6 @@
 """The form of an op's record, and how a use of the op is held to it."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -128,4 +129,10 @@ class Record:
 
 
 def _check_type(name: str, x: Operand, types: str) -> None:
-    need(x.dtype.name in types.split(), f"{name!r} must be {' or '.join(types.split())}, not {x.dtype}")
+    if x.dtype not in _dtypes(types):
+        raise Violation(f"{name!r} must be {' or '.join(types.split())}, not {x.dtype}")
+
+
+@functools.cache
+def _dtypes(names: str) -> list[np.dtype[Any]]:
+    return [np.dtype(name) for name in names.split()]
