@@ -60,7 +60,7 @@ class Linear:
         is_plain = op.kind != DENSE or (groups == 1 and len(op.output.shape) == len(op[0].shape))
         if spare or not groups or len(weights) % groups or o.get("weightsFormat") or not is_plain:
             return "its input's channels are not known, or are not its weights'"
-        offsets = np.broadcast_to(real_values(bias) if bias else np.float32(0), len(weights))
+        offsets = np.broadcast_to(real_values(bias).ravel() if bias else np.float32(0), len(weights))
         return Linear(op.kind, op[0], weights, offsets, window, activation_of(op), op.layer)
 
     @property

@@ -66,8 +66,8 @@ class BracketingRun:
     def _run(self, op: Op, known: dict[Tensor, Streams], graph: Graph) -> list[Streams]:
         fed = [x for x in dict.fromkeys(op.inputs) if x and x in known]
         rounds = bool(fed) and op.output.dtype == np.float32 and _rounds(op)
-        activation = activation_of(op) if rounds else None
-        interpreter = self._interpreters.get(op) or self._interpreter(op, {x: known[x] for x in fed}, rounds)
+        activation = activation_of(op) if op.output.dtype == np.float32 else None  # applied here, after the brackets
+        interpreter = self._interpreters.get(op) or self._interpreter(op, {x: known[x] for x in fed}, bool(activation))
         if graph is not self._model.main:
             self._interpreters[op] = interpreter
         count = max((len(known[x]) for x in fed), default=1)
@@ -89,7 +89,7 @@ class BracketingRun:
         for x, streams in fed.items():
             stand_ins[x].shape = streams[0].shape
         twin = op.on(stand_ins)
-        if without_activation and activation_of(op):
+        if without_activation:
             twin.options["fusedActivationFunction"] = 0
         return interpreter_for(Graph([stand_ins[x] for x in fed], twin.outputs), self._model)
 

@@ -1,5 +1,6 @@
 """What `convert` checks before it returns a file: that on a few inputs it computes what the source does."""
 
+import itertools
 import logging
 import math
 import warnings
@@ -62,9 +63,10 @@ def _candidates(graph: Graph) -> Iterator[list[Array]]:
     if any(x.dtype.kind not in "biuf" or not x.has_rank for x in graph.inputs):
         raise SourceFailure("an input has no rank, or holds no numbers")
     rng = np.random.default_rng(0)
-    for size in _OPEN_SIZES if any(None in x.shape[1:] for x in graph.inputs) else _OPEN_SIZES[:1]:
+    sizes = _OPEN_SIZES if any(None in x.shape[1:] for x in graph.inputs) else _OPEN_SIZES[:1]
+    for most, size in itertools.product((_MAX_SAMPLES, 1), sizes):  # a batch may only seem to be open
         samples = [[length or size for length in x.shape[1:]] for x in graph.inputs]
-        count = min(max(_VALUES // max(sum(map(math.prod, samples)), 1), 1), _MAX_SAMPLES)
+        count = min(max(_VALUES // max(sum(map(math.prod, samples)), 1), 1), most)
         count = next((x.shape[0] for x in graph.inputs if x.shape and x.shape[0]), count) or 1
         shapes = [[*(n or count for n in x.shape[:1]), *rest] for x, rest in zip(graph.inputs, samples, strict=True)]
         if sum(map(math.prod, shapes)) > _MAX_VALUES:

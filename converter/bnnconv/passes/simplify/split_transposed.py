@@ -51,7 +51,7 @@ def _split(graph: Graph, op: Op, stored: Tensor) -> None:
     if (bias and bias.data is None) or x.channels != weights.shape[-1] or not rows or not columns:
         op.refusal = Refusal("its bias, its channels or its output's size are computed as the model runs")
         return
-    offsets = real_values(bias) if bias else np.zeros(len(weights), np.float32)
+    offsets = real_values(bias).ravel() if bias else np.zeros(len(weights), np.float32)
 
     def convolve(row: int, column: int) -> Tensor:
         (row_taps, row_padding), (column_taps, column_padding) = rows.phase(row), columns.phase(column)
