@@ -65,6 +65,14 @@ STRUCTURAL = {
     "even sums": (sums, "the sums of layer"),
     "odd sums that padding makes even": (lambda n: sums(n, 3, **SAME), "the sums of layer"),
     "odd sums and one": (lambda n: n.Mul(n.Add(sums(n, 3), by_channel(0, 0, 1, 0)), 0.3), "the sums of layer"),
+    "a norm whose mean is a sum": (
+        lambda n: n.BatchNormalization(sums(n), n.real(4), np.zeros(4), [6.0, -2, 10, 0.5], np.abs(n.real(4))),
+        "the sums of layer",
+    ),
+    "weights of a few bits": (
+        lambda n: n.Conv(n.step(real(n)), 0.25 * n.rng.integers(-7, 8, (4, 4, 3, 3)), [0.5, 0.3, 0.3, 0.3], **SAME),
+        "the sums of layer",
+    ),
     "two odd sums": (lambda n: n.Add(sums(n, 3), sums(n, 3)), "cancel"),
     "averaged signs": (lambda n: n.AveragePool(n.step(real(n)), kernel_shape=[2, 2]), "cancel"),
 }
@@ -75,7 +83,7 @@ def last_layer(make_input, weights=lambda n: n.signs(5, 4, 3, 3)):
     n, x = Net(3, 3, 8, 8), noise(3, 3, 8, 8)
     x[1], x[2] = 0, np.rint(2 * x[2]) / 2
     model = n.model(n.Conv(n.Sign(make_input(n)), weights(n), name="last"))
-    return next(layer for layer in converted(model, x).layers if layer.name == "last")
+    return next(layer for layer in converted(model, x, format_version=1).layers if layer.name == "last")
 
 
 @pytest.mark.parametrize("case", ACCIDENTAL)

@@ -13,18 +13,19 @@ import numpy as np
 from bnnconv.analysis import layout
 from bnnconv.analysis.chain import Chain, per_channel, variables
 from bnnconv.analysis.line import line_before, line_of
-from bnnconv.analysis.linear import Linear, as_int8
+from bnnconv.analysis.linear import WEIGHT_TOLERANCE, Linear, as_int8
 from bnnconv.graph import Op, Tensor
 from bnnconv.graph.evaluate import ELEMENTWISE, activation_of, evaluate
 from bnnconv.spec.bits import Array
 
-_STEPS = np.arange(-256, 257)
+_INTEGERS = np.arange(-256, 257)
 # What data holds: bytes, scaled in the usual ways, and short decimals.
-_DATA = np.unique(np.concatenate([_STEPS / divisor for divisor in (1, 2, 100, 255, 256)]).astype(np.float32))
-_ROUND_STEP, _ROUND_COUNT = 1 / 64, 257  # a round number is a multiple of the first; so many of them are followed
+_DATA = np.unique(np.concatenate([_INTEGERS / divisor for divisor in (1, 2, 100, 255, 256)]).astype(np.float32))
+_ROUND_UNIT, _ROUND_COUNT = 1 / 64, 257  # a round number is a multiple of the first; so many of them are followed
 _ROUND_SHARE = 0.1  # of a channel's landings, below which its round ones are so by chance
 _ARBITRARY = np.array([-0.7310586, 0.6224593], np.float32)  # stand for any values that are not round
-_FLAT_PROBES = np.concatenate([_STEPS + 0.25, *(sign * 1.7 ** np.arange(-12, 24) for sign in (-1, 1))])
+_FLAT_PROBES = np.concatenate([_INTEGERS + 0.25, *(sign * 1.7 ** np.arange(-12, 24) for sign in (-1, 1))])
+_MAX_LEVELS = 256  # of a quantised weight's magnitude
 _MAX_VALUES = 1 << 23  # in one list
 _AVERAGES = ("AVERAGE_POOL_2D", "MEAN", "RESIZE_BILINEAR")
 _CANCELS = "the values before it can cancel exactly"
@@ -81,19 +82,19 @@ def after_chain(chain: Chain, before: Landings) -> Landings:
             flat = _distinct(np.where(at == beside, at, np.nan))
             origin = _FLAT if (flat == 0).any() else found.origin
             found = replace(found, values=_stacked(found.values, flat), origin=origin)
-        if _is_stepped(chain):
+        if _is_discrete(chain):
             return Landings(_distinct(found.values), found.black, True, _CANCELS)
     lines = line_before(chain.output)[1]
     return replace(found, origin=_DEAD) if ((lines.scale == 0) & (lines(0) == 0)).any() else found
 
 
-def _is_stepped(chain: Chain) -> bool:
+def _is_discrete(chain: Chain) -> bool:
     """Whether all that leaves the chain has been through a comparison or a sign."""
-    stepped: set[Tensor] = set()
+    discrete: set[Tensor] = set()
     for op in chain.ops:
-        if op.kind == "SIGN" or op.output.dtype == bool or all(x in stepped for x in variables(op)):
-            stepped.add(op.output)
-    return chain.output in stepped
+        if op.kind == "SIGN" or op.output.dtype == bool or all(x in discrete for x in variables(op)):
+            discrete.add(op.output)
+    return chain.output in discrete
 
 
 def _run(chain: Chain, x: Array) -> Array:
@@ -148,17 +149,19 @@ def _of_layer(layer: Linear, x: Landings) -> Landings:
     if not (is_offset := layer.bias != 0).all():
         origin = f"layer {layer.name!r} has no offset, so it gives 0 for black pixels and other zeros"
         origin = origin if (is_offset | layer.weights.any(axis=(1, 2, 3))).all() else _DEAD
-    signs, scale, is_ternary = as_int8(layer.weights, steps=1)
     magnitudes = np.unique(np.abs(x.values[np.isfinite(x.values) & (x.values != 0)]))
-    if not is_ternary or not magnitudes.size or not (x.is_complete or _round_values(x)[1].any()):
+    multiples = magnitudes / magnitudes[:1]
+    is_complete = x.is_complete and np.allclose(multiples, np.rint(multiples), rtol=0, atol=1e-4)
+    if not (whole := magnitudes.size and (is_complete or _round_values(x)[1].any()) and whole_weights(layer.weights)):
         return Landings(values.astype(np.float32), black.astype(np.float32), False, origin)
-    # Such weights add up their inputs, which gives whole multiples of the inputs' unit.
-    unit = magnitudes[0] if x.is_complete else np.float32(1)
-    multiples = magnitudes / unit
-    is_complete = x.is_complete and np.array_equal(multiples, np.rint(multiples))
-    counts = np.abs(signs).sum(axis=3, dtype=np.int64).reshape(len(signs), -1)
-    largest = counts.sum(axis=1) * (multiples[-1] if is_complete else _STEPS[-1])
-    reach = min(int(largest.max()), _MAX_VALUES // 2 // max(len(signs), len(_STEPS)))  # thresholds lie far nearer to 0
+    # The sums are whole multiples of the weights' unit times the inputs'.
+    integers, scale = whole
+    unit, multiples = magnitudes[0] if is_complete else np.float32(1), np.rint(multiples)
+    counts = np.abs(integers).sum(axis=3, dtype=np.int64).reshape(len(scale), -1)
+    largest = counts.sum(axis=1) * (multiples[-1] if is_complete else _INTEGERS[-1])
+    reach = min(
+        int(largest.max()), _MAX_VALUES // 2 // max(len(scale), len(_INTEGERS))
+    )  # thresholds lie far nearer to 0
     sums = np.arange(-reach, reach + 1, dtype=np.float32)[:, None]
     is_possible = np.abs(sums) <= largest
     if is_complete and (multiples % 2 == 1).all() and not x.reaches_zero.any():
@@ -171,10 +174,34 @@ def _of_layer(layer: Linear, x: Landings) -> Landings:
     return Landings(_stacked(values, lattice), black.astype(np.float32), False, origin)
 
 
+def feeds_a_sign(x: Tensor) -> bool:
+    """Whether a sign that has kept its zero depends on `x`, whose zeros and whole sums must then stay exact."""
+    reached = [x]
+    for op in (op for tensor in reached for op in tensor.consumers):
+        if op.kind == "SIGN":
+            return True
+        reached += [y for y in op.outputs if y.dtype == np.float32 and y not in reached]
+    return False
+
+
+def whole_weights(weights: Array) -> tuple[Array, Array] | None:
+    """Return quantised weights as integers, and each output's unit."""
+    signs, scale, is_ternary = as_int8(weights, steps=1)
+    if is_ternary:
+        return signs, scale
+    magnitudes = np.sort(np.abs(weights.reshape(len(weights), -1)), axis=1)
+    largest, gaps = magnitudes[:, -1:], np.diff(magnitudes, axis=1, prepend=0)
+    finest = np.where(gaps > largest / _MAX_LEVELS, gaps, np.inf).min(axis=1, keepdims=True)
+    scale = np.where(largest > 0, largest / np.maximum(np.rint(largest / finest), 1), 1).astype(np.float32)
+    scaled = weights / scale[:, :, None, None]
+    integers = np.rint(scaled)
+    return (integers, scale.ravel()) if np.abs(scaled - integers).max() <= WEIGHT_TOLERANCE * _MAX_LEVELS else None
+
+
 def _round_values(x: Landings) -> tuple[Array, Array]:
     """Return the landings that another tensor's could cancel by design, and the channels that have some."""
     every = x.every
-    is_round = np.isfinite(every) & (every / _ROUND_STEP == np.rint(every / _ROUND_STEP))
+    is_round = np.isfinite(every) & (every / _ROUND_UNIT == np.rint(every / _ROUND_UNIT))
     is_round &= is_round.sum(axis=0) >= _ROUND_SHARE * np.isfinite(every).sum(axis=0)
     # Odd sums times a scale are not round, but they lie evenly about 0, so that two of them can cancel.
     above, below = (np.where(side > 0, side, np.inf).min(axis=0) for side in (every, -every))
@@ -194,7 +221,7 @@ def _combined(op: Op, operands: list[Landings]) -> Landings:
         ]
         results = np.unique(np.asarray(evaluate(op, np.ix_(*(x.astype(np.float32) for x in choices))), np.float32))
         if any(is_taken):
-            results = results[results / _ROUND_STEP == np.rint(results / _ROUND_STEP)]
+            results = results[results / _ROUND_UNIT == np.rint(results / _ROUND_UNIT)]
         else:  # only a ReLU or a comparison makes a round value of these
             results = results[np.isin(results, (0, 1))]
         has_them = np.ones(1, bool)

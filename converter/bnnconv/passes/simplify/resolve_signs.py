@@ -12,7 +12,7 @@ import numpy as np
 from bnnconv.analysis import layout
 from bnnconv.analysis.binary_layer import MANY_INPUT_VALUES, MANY_OF_BOTH, MANY_WEIGHT_VALUES
 from bnnconv.analysis.chain import Chain, variables
-from bnnconv.analysis.landings import Landings, after_chain, landings_of, of_data
+from bnnconv.analysis.landings import Landings, after_chain, landings_of, of_data, whole_weights
 from bnnconv.analysis.levels import two_levels
 from bnnconv.analysis.linear import BinaryWeights, Linear, as_int8
 from bnnconv.analysis.padding import unpadded
@@ -77,7 +77,7 @@ def _above(x: Tensor, joins: bool) -> Iterator[Op]:
 
 
 def _bare_signs(x: Tensor) -> list[Op]:
-    """Larq's sign(sign(x) + 0.1) and a Heaviside step have two values already."""
+    """Larq's sign(sign(x) + 0.1) and Heaviside's function have two values already."""
     signs = [op for op in _above(x, joins=False) if op.kind == "SIGN" and not _is_larqs(op)]
     return [] if not signs or two_levels(x) else [sign for sign in signs if not two_levels(sign.output)]
 
@@ -107,7 +107,8 @@ def _landings(wanted: Tensor, known: dict[Tensor, Landings]) -> Landings:
             pending += missing
         else:
             known[tensor] = after_chain(chain, known[chain.source]) if chain.ops else landings_of(op, known)
-    return known[wanted]
+    # A batch norm's are many, and quick to find again.
+    return known.pop(wanted) if Chain.ending_at(wanted).ops else known[wanted]
 
 
 def _two_valued(x: Tensor) -> Tensor:
@@ -120,9 +121,9 @@ def _keep_sums_exact(graph: Graph, op: Op) -> None:
     """Take out the scale that a batch norm has left in weights of ±1: ±0.1 do not cancel to 0 as they do."""
     if not (layer := Linear.of(op)):
         return
-    signs, scale, is_ternary = as_int8(layer.weights, steps=1)
-    if is_ternary and (scale != 1).any():
-        plain = replace(layer, weights=signs, bias=np.zeros_like(layer.bias), activation=Activation.NONE).build()
+    integers, scale = whole_weights(layer.weights) or (layer.weights, np.ones(1))
+    if (scale != 1).any():
+        plain = replace(layer, weights=integers, bias=np.zeros_like(layer.bias), activation=Activation.NONE).build()
         if plain.producer:
             plain.producer.refusal = op.refusal
         y = build.affine(plain, scale, layer.bias)
