@@ -60,8 +60,8 @@ def test_what_is_wrong_with_a_folder(tmp_path):
     (tmp_path / "broken.jpg").write_bytes(b"\xff\xd8\xff")
     with pytest.raises(ValueError, match=r"cannot read the image .*broken\.jpg"):
         load(tmp_path, scaling="unit")
-    with pytest.raises(ValueError, match=r"the model takes \(3, 4, 6\)"):
-        load(tmp_path, [("image", (None, 3, 4, 6))], scaling="unit")
+    with pytest.raises(ValueError, match=r"the model takes \(5, 4, 6\)"):
+        load(tmp_path, [("image", (None, 5, 4, 6))], scaling="unit")
 
 
 def test_arrays(tmp_path):

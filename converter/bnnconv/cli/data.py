@@ -120,8 +120,14 @@ def load_samples(path: Path, inputs: Inputs, limit: int, key: str | None, scalin
     return [_scaled(batch, scaling or "raw") for batch in batches]
 
 
+def _has_channels_first(shape: OpenShape) -> bool:
+    return len(shape) == 4 and shape[1] in (1, 3) and shape[3] not in (1, 3)
+
+
 def _scaled(pixels: Array, scaling: str) -> Array:
     centre, width = (np.array(value, np.float32) for value in _SCALINGS[scaling])
+    if centre.ndim and _has_channels_first(pixels.shape):
+        return np.moveaxis(_scaled(np.moveaxis(pixels, 1, -1), scaling), -1, 1)
     if centre.ndim and pixels.shape[-1] != len(centre):
         raise ValueError(f"--scaling {scaling} is for {len(centre)} channels, and the model takes {pixels.shape[-1]}")
     return np.asarray((pixels.astype(np.float32) - centre) / width)
@@ -175,7 +181,9 @@ def _fits(array: Array, inputs: Inputs) -> bool:
 def _read_images(folder: Path, inputs: Inputs, limit: int) -> Array:
     from bnnconv.runtime.images import image_files, image_size, read_image
 
-    shape = inputs[0][1]
+    name, shape = inputs[0]
+    if len(inputs) == 1 and _has_channels_first(shape):
+        return np.moveaxis(_read_images(folder, [(name, (None, *shape[2:], shape[1]))], limit), -1, 1)
     if len(inputs) > 1 or not (len(shape) == 3 or (len(shape) == 4 and shape[3] in (1, 3))):
         takes = " and ".join(str(tuple(shape[1:])) for _, shape in inputs)
         raise ValueError(f"images are (height, width, 1 or 3 channels), and the model takes {takes}; use an .npz file")

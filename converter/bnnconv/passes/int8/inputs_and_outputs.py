@@ -7,6 +7,7 @@ import numpy as np
 from bnnconv.analysis.int8_values import Int8Value, int8_like
 from bnnconv.analysis.line import Line
 from bnnconv.analysis.ranges import Range
+from bnnconv.errors import ConversionError
 from bnnconv.graph import Graph, Op, Quantization, Tensor
 from bnnconv.passes.int8.calibrated_flow import CalibratedFlow, encode
 from bnnconv.passes.int8.encodings import Encoding
@@ -17,6 +18,10 @@ _PIXEL_RANGES = ((0.0, 1.0), (-1.0, 1.0), (-0.5, 0.5), (0.0, 255.0), (-128.0, 12
 
 def quantize_inputs(graph: Graph, dtype: str, ranges: Mapping[Tensor, Range], flow: CalibratedFlow) -> None:
     for position, old in enumerate(graph.inputs):
+        if old.dtype == np.float32 and old.shape[-1:] == (None,):
+            raise ConversionError(
+                f"input {old.name!r} has an open last axis, so it cannot be {dtype}; try channels_last"
+            )
         if old not in ranges:
             continue
         low, high = float(ranges[old].low.min()), float(ranges[old].high.max())

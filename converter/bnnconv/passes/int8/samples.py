@@ -84,7 +84,7 @@ def _up_to_the_limit(items: Iterable[Any], shapes: Mapping[str, Shape]) -> Itera
 
 
 def _inputs_of(item: Any, names: list[str]) -> list[Any]:
-    """Pick the inputs out of `x`, `[x]`, `(x, labels)`, `((x1, x2), labels)` or a dictionary."""
+    """Pick the inputs out of `x`, `[x]`, `(x, labels)`, `[x, labels]`, `((x1, x2), labels)` or a dictionary."""
     if isinstance(item, Mapping):
         if missing := [name for name in names if name not in item]:
             raise ValueError(f"input {missing[0]!r} is missing; the keys are {list(item)}")
@@ -93,7 +93,8 @@ def _inputs_of(item: Any, names: list[str]) -> list[Any]:
         first = item[0]
         if isinstance(first, Mapping) or (isinstance(first, list | tuple) and first and _has_axes(first[0])):
             return _inputs_of(first, names)
-        if len(names) == 1 and _has_axes(first) and (isinstance(item, tuple) or len(item) == 1):
+        is_labelled = isinstance(item, tuple) or (all(map(_is_array, item)) and np.ndim(item[-1]) < np.ndim(first))
+        if len(names) == 1 and _has_axes(first) and (is_labelled or len(item) == 1):
             return [first]
         if len(names) == len(item) > 1:
             return list(item)
