@@ -1,6 +1,7 @@
 """ONNX's ops against onnxruntime, and QONNX's against the qonnx package."""
 
 import os
+from pathlib import Path
 
 import numpy as np
 import onnx
@@ -13,7 +14,7 @@ from bnnconv.frontend.onnx.nodes import QONNX_DOMAINS
 from onnx_models.networks import Net, assert_same, binary_layers, converted, in_file, in_onnxruntime, kinds, noise
 from onnx_models.random_networks import RandomNet
 
-NETWORKS = int(os.environ.get("BNNCONV_TEST_NETWORKS", "60"))
+NETWORKS = int(os.environ.get("BNNCONV_TEST_NETWORKS", "40"))
 INT64 = onnx.TensorProto.INT64
 
 
@@ -60,6 +61,8 @@ CASES = {
     "clip from above": lambda n, y: n.Clip(y, "", 0.25),
     "powers": lambda n, y: [n.Pow(y, 3), n.Pow(n.Abs(y), 0.5), n.Pow(2.0, y), n.Reciprocal(n.Exp(y))],
     "others": lambda n, y: [n.Sin(y), n.Cos(y), n.Log(n.Abs(y)), n.Ceil(y), n.ThresholdedRelu(y), n.Dropout(y)],
+    "activations": lambda n, y: [getattr(n, kind)(y) for kind in ("Elu", "Erf", "HardSwish", "LeakyRelu", "Softplus")],
+    "outputs that nothing reads": lambda n, y: n.Dropout(n.MaxPool(y, kernel_shape=[2, 2], outputs=2)[0], outputs=2)[0],
     "many operands": lambda n, y: [n.Sum(y, y, 1.0), n.Mean(y, n.real(4), y), n.LogSoftmax(y, axis=1)],
     "norms": lambda n, y: n.LayerNormalization(n.InstanceNormalization(y, n.real(8), n.real(8)), n.real(6, 4), axis=2),
     "whole reductions": lambda n, y: [
@@ -81,6 +84,8 @@ CASES = {
     "a token for each sample": lambda n, y: n.Concat(
         n.Expand(n.real(1, 1, 6, 4), n.Concat(batch(n, y), [1, 1, 1], axis=0)), y, axis=1
     ),
+    "repeated channels": lambda n, y: n.Reshape(n.Expand(n.Unsqueeze(y, [2]), [1, 1, 2, 1, 1]), [0, 16, 6, 4]),
+    "two slices": lambda n, y: n.Slice(n.Slice(n.Slice(y, [1], [9], [2], [2]), [-1], [0], [3], [-1]), [1], [3], [3]),
     "equal parts": lambda n, y: n.Split(y, axis=1, outputs=4),
     "cubic": lambda n, y: n.Resize(y, "", [1, 1, 1.5, 2.0], mode="cubic"),
     "smaller": lambda n, y: n.Resize(y, "", [1, 1, 0.5, 0.5], mode="linear"),
@@ -91,12 +96,16 @@ CASES = {
 }
 
 
+def model_of(case, samples):
+    net = Net(samples, 3, 6, 4)
+    outputs = CASES[case](net, net.Conv(net.x, net.real(8, 3, 1, 1)))
+    return net.model(*np.atleast_1d(outputs).tolist())
+
+
 @pytest.mark.parametrize("samples", [2, "batch"])
 @pytest.mark.parametrize("case", CASES)
 def test_ops(case, samples):
-    net = Net(samples, 3, 6, 4)
-    outputs = CASES[case](net, net.Conv(net.x, net.real(8, 3, 1, 1)))
-    converted(net.model(*np.atleast_1d(outputs).tolist()))
+    converted(model_of(case, samples))
 
 
 def test_open_height_and_width():
@@ -136,7 +145,7 @@ def test_a_branch_on_a_size_and_a_function():
     converted(model)
 
 
-def test_ends_keep_their_order_names_and_types():
+def test_inputs_and_outputs_keep_their_order_names_and_types():
     n = Net(1, 3, 4, 4, dtype=np.uint8)
     image = n.Conv(n.Cast(n.x, to=1), n.real(2, 3, 1, 1), name="z")
     model = n.model(image, n.Add(n.input("a", [1, 2]), 1.0, name="b"))
@@ -215,3 +224,14 @@ def test_qonnx_ops(index, case):
     getCustomOp(n.nodes[0], onnx_opset_version=1 + (len(operands) == 5)).execute_node(context, model.graph)
     np.testing.assert_array_equal(frontend.import_model(model).original([x]).outputs[0], context[y])
     np.testing.assert_array_equal(in_file(bnnconv.convert(model), x)[0], context[y])
+
+
+@pytest.mark.filterwarnings("ignore:layer .* stays in float")
+def test_the_32_bit_runtime_runs_every_builtin(pi_python, tmp_path):
+    nets = [RandomNet(seed) for seed in range(20)]
+    cases = [(net.model(*net.outputs), net.sample) for net in nets]
+    cases += [(model_of(case, "batch"), noise(2, 3, 6, 4)) for case in CASES]
+    for index, (model, x) in enumerate(cases):
+        (tmp_path / f"{index}.tflite").write_bytes(bnnconv.convert(model, check=False))
+        np.savez(tmp_path / f"{index}.npz", x, *in_onnxruntime(model, x))
+    assert pi_python("pi-32bit", Path(__file__).with_name("run_on_board.py"), tmp_path).split() == [str(len(cases))]

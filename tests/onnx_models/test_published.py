@@ -8,6 +8,7 @@ import pytest
 
 import bnnconv
 from bnnconv import frontend, pipeline
+from bnnconv.cli.data import load_samples
 from bnnconv.verification import verify
 from onnx_models.networks import binary_layers, kinds
 
@@ -83,6 +84,18 @@ def test_verify(published):
     assert verify(path, bnnconv.convert(published("cnv_cifar10_w2a2")[0]), x[:4]).divergence
 
 
+def test_a_folder_of_images_for_a_channels_first_model(published, tmp_path):
+    from PIL import Image
+
+    path, x, _ = published("cnv_cifar10_w1a1")
+    pixels = np.rint(255 * x[:3]).astype(np.uint8)
+    for index, image in enumerate(pixels):
+        Image.fromarray(np.moveaxis(image, 0, -1)).save(tmp_path / f"{index}.png")
+    (read,) = load_samples(tmp_path, frontend.import_model(path).model.named_inputs(), 3, None, "imagenet")
+    mean, deviation = np.reshape([[123.675, 116.28, 103.53], [58.395, 57.12, 57.375]], (2, 3, 1, 1))
+    np.testing.assert_allclose(read, (pixels - mean) / deviation, atol=1e-5)
+
+
 def test_the_report_has_the_nodes_names(published):
     layers = pipeline.convert_source(frontend.import_model(published("cnv_cifar10_w1a1")[0])).layers
     assert [layer.name for layer in layers] == ["Conv_0", "Conv_1", "Conv_2", "Conv_3", "MatMul_0", "MatMul_1"]
@@ -92,7 +105,7 @@ def test_the_commands_need_no_other_framework(published, run, tmp_path):
     source, file = str(published("cnv_cifar10_w1a1")[0]), str(tmp_path / "model.tflite")
     commands = [
         ["convert", source, "-o", file, "--channels-last"],
-        ["verify", source, file, "--channels-last", "--samples", "2"],
+        ["verify", source, file, "--samples", "2"],
         ["inspect", file],
         ["bench", file, "--seconds", "0.05", "--threads", "1"],
     ]

@@ -8,6 +8,7 @@ import pytest
 import bnnconv
 from bnnconv import ConversionError, frontend, pipeline
 from bnnconv.graph import read
+from bnnconv.verification import verify
 from onnx_models.networks import assert_same, binary_layers, kinds, noise
 
 pytestmark = pytest.mark.filterwarnings("ignore:layer .* stays in float")
@@ -51,7 +52,7 @@ def test_calibrated_and_for_lce(name):
     stored, path = np.load(STORED / "outputs.npz"), STORED / f"{name}_script.onnx"
     x, expected = stored["x"].astype(np.float32), stored[name]
     assert_same([bnnconv.Interpreter(bnnconv.convert(path, target="lce")).predict(x)], [expected])
-    content = bnnconv.convert(path, calibration_data=np.concatenate([x, noise(28, *x.shape[1:])]))
+    content = bnnconv.convert(path, calibration_data=np.concatenate([x, noise(28, *x.shape[1:])]), check=False)
     has_int8 = any(y.dtype == np.int8 for op in read(content).main.ops() for y in op.outputs)
     assert has_int8 == (name != "brevitas")  # whose only real layer is quicker in float
     assert np.linalg.norm(bnnconv.Interpreter(content).predict(x) - expected) < 0.5 * np.linalg.norm(expected)
@@ -83,6 +84,41 @@ def test_a_modules_names_and_a_batch_that_it_bakes_in(torch):
     assert (interpreter.input_names, interpreter.output_names) == (["image", "extra"], ["share", "joined"])
     assert interpreter.input_shapes == [(2, 3, 4, 4), (2, 5)]
     assert_same(interpreter.predict(inputs), [y.numpy() for y in Pair()(*map(torch.from_numpy, inputs)).values()])
+
+
+def test_a_layer_that_assigns_to_data(torch):
+    """BinaryNet's way, which PyTorch's own export drops without a word."""
+
+    class Binarized(torch.nn.Conv2d):
+        def forward(self, x):
+            x.data, self.weight.data = x.data.sign(), self.weight.data.sign()
+            return super().forward(x)
+
+    torch.manual_seed(0)
+    module, x = torch.nn.Sequential(torch.nn.Conv2d(3, 4, 1), Binarized(4, 2, 3)), noise(2, 3, 5, 5)
+    content = bnnconv.convert(module, example_inputs=x)
+    assert_same([bnnconv.Interpreter(content).predict(x)], [module(torch.from_numpy(x)).detach().numpy()])
+    assert binary_layers(content) == {"1"}
+
+
+def test_a_module_is_compared_with_itself_and_not_with_its_trace(torch):
+    class Branching(torch.nn.Linear):
+        def forward(self, x):
+            return super().forward(x if x.abs().sum() > 0 else x + 1)
+
+    with pytest.raises(ConversionError, match="does not compute what its source does"):
+        bnnconv.convert(Branching(4, 2), example_inputs=(torch.zeros(1, 4),))
+
+
+@pytest.mark.filterwarnings("ignore:int8")
+def test_calibration_from_a_data_loader_and_verify(torch):
+    torch.manual_seed(0)
+    module, x = torch.nn.Sequential(torch.nn.Conv2d(3, 4, 3), torch.nn.Conv2d(4, 4, 1)), torch.rand(8, 3, 6, 6)
+    loader = torch.utils.data.DataLoader(torch.utils.data.TensorDataset(x, torch.arange(8)), batch_size=4)
+    content = bnnconv.convert(module, example_inputs=x[:1], calibration_data=loader, input_type="uint8")
+    found = verify(module, content, x.numpy(), example_inputs=x[:1])
+    assert found.may_round
+    assert not found.divergence
 
 
 def test_what_a_module_needs(torch, tmp_path):

@@ -24,14 +24,16 @@ def add_source_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def load_source(args: argparse.Namespace) -> "Source":
+def load_source(args: argparse.Namespace, converted: Path | None = None) -> "Source":
+    """A file that was `converted` from the source knows which layout it was given."""
     from bnnconv import frontend
 
     with progress(f"Loading {args.source}"):
         custom_objects = _definitions(args.custom_objects) if args.custom_objects else None
         model = frontend.load(args.source, custom_objects, safe_mode=not args.unsafe)
     with progress("Tracing"):
-        return frontend.import_model(model, channels_last=args.channels_last)
+        is_turned = args.channels_last or bool(converted and frontend.was_turned(converted.read_bytes()))
+        return frontend.import_model(model, channels_last=is_turned)
 
 
 def _definitions(path: Path) -> dict[str, Any]:

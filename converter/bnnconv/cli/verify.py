@@ -41,7 +41,7 @@ def run(args: argparse.Namespace) -> int:
     else:
         types = [np.float32 if x["quantization"][0] else x["dtype"] for x in file.get_input_details()]
         data = random_samples(inputs, types, args.samples, args.size, args.scaling)
-    source = load_source(args)
+    source = load_source(args, args.file)
     with progress("Comparing"):
         found = verify_source(source, args.file.read_bytes(), data, exactly=args.exact)
     verdict = "diverges" if found.divergence else "exact" if found.is_exact else "close"

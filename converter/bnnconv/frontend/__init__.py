@@ -8,15 +8,16 @@ from pathlib import Path
 from typing import Any
 
 from bnnconv.errors import ConversionError
-from bnnconv.frontend.channels_last import turn_ends
+from bnnconv.frontend.channels_last import turn_images
 from bnnconv.frontend.source import Source
 from bnnconv.frontend.tflite import import_tflite
 from bnnconv.graph.limits import MAX_FILE_BYTES
-from bnnconv.graph.reader import is_tflite
+from bnnconv.graph.reader import is_tflite, read
 
-__all__ = ["Source", "import_model", "load"]
+__all__ = ["Source", "import_model", "load", "was_turned"]
 
 _HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
+_CHANNELS_LAST = "bnnconv.channels_last"  # a key of the metadata
 _ONNX_START = b"\x08"  # the tag of its first field, the IR version
 
 
@@ -57,14 +58,25 @@ def import_model(
     example_inputs: Any = None,
     channels_last: bool = False,
 ) -> Source:
-    loaded = load(model, custom_objects, safe_mode)
-    if _is_instance(loaded, "torch.nn", "Module") and not hasattr(loaded, "_flatten_layers"):  # Keras 3 can be one
-        from bnnconv.frontend.onnx.pytorch import export
+    source = _source_of(load(model, custom_objects, safe_mode), example_inputs, channels_last)
+    if channels_last:
+        source.model.metadata[_CHANNELS_LAST] = b"1"
+    return source
 
-        loaded = export(loaded, example_inputs)
-    elif example_inputs is not None:
+
+def was_turned(content: bytes) -> bool:
+    """Whether a file was converted with `channels_last`."""
+    return _CHANNELS_LAST in read(content).metadata
+
+
+def _source_of(loaded: Any, example_inputs: Any, channels_last: bool) -> Source:
+    if _is_instance(loaded, "torch.nn", "Module") and not hasattr(loaded, "_flatten_layers"):  # Keras 3 can be one
+        from bnnconv.frontend.onnx import pytorch
+
+        return pytorch.read(loaded, example_inputs, channels_last)
+    if example_inputs is not None:
         raise ConversionError("example_inputs is only for a PyTorch module; any other model knows its inputs")
-    elif _is_instance(loaded, "torch.onnx", "ONNXProgram"):
+    if _is_instance(loaded, "torch.onnx", "ONNXProgram"):
         loaded = loaded.model_proto
     if _is_instance(loaded, "onnx", "ModelProto"):
         from bnnconv.frontend.onnx import read as read_onnx
@@ -72,7 +84,7 @@ def import_model(
         return read_onnx(loaded, channels_last)
     source = _from_tensorflow(loaded)
     if channels_last:
-        turn_ends(source)
+        turn_images(source)
     return source
 
 

@@ -1,4 +1,4 @@
-"""Turns the ends of a channels-first Keras or .tflite model. The transposes that this adds cancel the model's own."""
+"""Turns a channels-first Keras or .tflite model's inputs and outputs. The new transposes cancel the model's own."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,7 +13,7 @@ _TO_FIRST, _TO_LAST = (0, 3, 1, 2), (0, 2, 3, 1)
 _KEEP_AXES = (*ELEMENTWISE, *PADS, "CONCATENATION", "STRIDED_SLICE")
 
 
-def turn_ends(source: Source) -> None:
+def turn_images(source: Source) -> None:
     graph, original = source.model.main, source.original
     inputs = [at for at, x in enumerate(graph.inputs) if _has_channels_first(x, is_input=True)]
     outputs = [at for at, y in enumerate(graph.outputs) if _has_channels_first(y, is_input=False)]
@@ -32,9 +32,9 @@ def turn_ends(source: Source) -> None:
         source.original = turned
 
 
-def _has_channels_first(end: Tensor, is_input: bool) -> bool:
+def _has_channels_first(image: Tensor, is_input: bool) -> bool:
     """TensorFlow puts a pair of transposes round each layer of such a model."""
-    reached = [end] * (len(end.shape) == 4)
+    reached = [image] * (len(image.shape) == 4)
     for tensor in reached:
         for op in tensor.consumers if is_input else filter(None, [tensor.producer]):
             if op.kind == "TRANSPOSE" and op[1].data is not None:

@@ -66,9 +66,10 @@ class Verification:
         return next((block for block in self.blocks if not self.accepts(block)), None)
 
 
-def verify(model: Any, content: bytes, data: Any) -> Verification:
+def verify(model: Any, content: bytes, data: Any, example_inputs: Any = None) -> Verification:
     """Compare the file `content` with `model`, which is anything that `convert` takes, on samples of real values."""
-    return verify_source(frontend.import_model(model), content, data)
+    source = frontend.import_model(model, example_inputs=example_inputs, channels_last=frontend.was_turned(content))
+    return verify_source(source, content, data)
 
 
 def verify_source(source: frontend.Source, content: bytes, data: Any, exactly: bool = False) -> Verification:

@@ -13,6 +13,7 @@ from bnnconv.frontend.onnx.files import numpy_type
 
 OLDEST_OPSET = 7  # before it, broadcasting had other rules
 QONNX_DOMAINS = ("onnx.brevitas", "qonnx.custom_op.general", "finn.custom_op.general")
+_WITH_EXTRAS = ("Dropout", "LayerNormalization", "MaxPool")  # whose later outputs serve training
 # Attributes that change nothing in inference.
 _IDLE = ("momentum", "out_dtype", "saturate", "seed", "sorted", "stash_type", "storage_order")
 
@@ -73,9 +74,12 @@ def sorted_nodes(graph: Any, opset: int, outside: Iterable[str] = ()) -> list[No
     """`outside` names what a branch may read from the graph around it."""
     given = {*outside, *(x.name for x in (*graph.input, *graph.initializer))}
     producers: dict[str, Node] = {}
+    read = {y.name for y in graph.output} | {name for proto in graph.node for name in Node(proto, opset).reads}
     for position, proto in enumerate(graph.node):
         node = _modernized(proto, opset, position)
-        for name in filter(None, proto.output):
+        if node.kind in _WITH_EXTRAS and read.isdisjoint(proto.output[1:]):
+            del node.proto.output[1:]
+        for name in filter(None, node.proto.output):
             if producers.setdefault(name, node) is not node or name in given:
                 raise ConversionError(f"the ONNX model is corrupt: {node} writes {name!r}, which has another source")
 

@@ -15,26 +15,29 @@ from bnnconv.spec.bits import Array
 
 
 @dataclass(frozen=True)
-class End:
+class Port:
     name: str
     dtype: np.dtype[Any]
     axes: Axes  # the source's axis that each of the file's is
 
 
 @dataclass
-class Original:
-    inputs: list[End] = field(default_factory=list)
-    outputs: list[End] = field(default_factory=list)
+class OnnxRun:
+    inputs: list[Port] = field(default_factory=list)
+    outputs: list[Port] = field(default_factory=list)
     nodes: list[Node] = field(default_factory=list)  # those that depend on the inputs
     constants: dict[str, Any] = field(default_factory=dict)  # what the others have given
     layers: dict[Node, tuple[str, Value]] = field(default_factory=dict)  # each one's name, and its input in the graph
 
+    def in_source_layout(self, inputs: Sequence[Array]) -> list[Array]:
+        return [
+            x.astype(port.dtype).transpose(np.argsort(port.axes)) for port, x in zip(self.inputs, inputs, strict=True)
+        ]
+
     def __call__(self, inputs: Sequence[Array]) -> Observed:
-        known = dict(self.constants)
-        for end, x in zip(self.inputs, inputs, strict=True):
-            known[end.name] = x.astype(end.dtype).transpose(np.argsort(end.axes))
+        known = self.constants | dict(zip((x.name for x in self.inputs), self.in_source_layout(inputs), strict=True))
         last_reader: dict[str, Node | None] = {name: node for node in self.nodes for name in node.reads}
-        last_reader |= {end.name: None for end in self.outputs}
+        last_reader |= {port.name: None for port in self.outputs}
         layer_inputs = {}
         for node in self.nodes:
             if node in self.layers:
@@ -47,4 +50,4 @@ class Original:
             for name in node.reads:
                 if last_reader[name] is node:
                     del known[name]
-        return Observed([known[end.name].transpose(end.axes) for end in self.outputs], layer_inputs)
+        return Observed([known[port.name].transpose(port.axes) for port in self.outputs], layer_inputs)

@@ -1,12 +1,14 @@
 """Exports a torch.nn.Module to ONNX, with its layers named as `named_modules` names them."""
 
 import contextlib
+import copy
 import inspect
 import io
 import sys
 import types
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 from unittest import mock
 
@@ -15,52 +17,66 @@ import onnx
 import torch
 
 from bnnconv.errors import ConversionError
+from bnnconv.frontend.onnx import reader
 from bnnconv.frontend.onnx.files import parse
 from bnnconv.frontend.onnx.ops import layers
+from bnnconv.frontend.onnx.original import OnnxRun
+from bnnconv.frontend.onnx.pytorch_original import evaluating, flattened, observe
+from bnnconv.frontend.source import Source
 
-_OPSET = 17
 
-
-def export(module: Any, example_inputs: Any) -> Any:
-    examples = _tensors(example_inputs, module)
-    with _in_eval_mode(module), torch.no_grad(), warnings.catch_warnings():
+def read(module: Any, example_inputs: Any, channels_last: bool) -> Source:
+    if any(x.device.type != "cpu" or (x.is_floating_point() and x.dtype != torch.float32) for x in module.parameters()):
+        module = copy.deepcopy(module).cpu().float()
+    examples = _tensors(example_inputs)
+    with evaluating(module), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the exporters' own deprecations, and the tracer's note on every size
         try:
-            results = module(*examples)
+            results = module(*(x.clone() for x in examples))
         except Exception as error:  # whatever the user's code raises
             raise ConversionError(f"the module fails on example_inputs: {type(error).__name__}: {error}") from error
         names = {"input_names": _input_names(module, len(examples)), "output_names": _output_names(results)}
-        failures = []
-        for exporter in (_traced, _captured):  # the first is many times quicker, and the second knows more ops
-            try:
-                return exporter(module, examples, names)
-            except Exception as error:  # whatever the user's code or PyTorch raises
-                failures.append(f"{type(error).__name__}: {error}"[:1000])
+        model = _exported(module, examples, names)
+    source = reader.read(model, channels_last)
+    exported = source.original
+    if isinstance(exported, OnnxRun) and len(exported.outputs) == len(flattened(results)):
+        used = [x.name for x in exported.inputs]  # the exporter drops an input that the module does not read
+        if used == names["input_names"]:
+            source.original = partial(observe, module, exported)
+    return source
+
+
+def _exported(module: Any, examples: Sequence[Any], names: dict[str, list[str]]) -> Any:
+    failures = []
+    for exporter in (_traced, _captured):  # the first is many times quicker, and the second knows more ops
+        try:
+            return exporter(module, examples, names)
+        except Exception as error:  # whatever the user's code or PyTorch raises
+            failures.append(f"{type(error).__name__}: {error}"[:1000])
     raise ConversionError(f"PyTorch cannot export the module. Its two exporters say:\n{failures[0]}\n{failures[1]}")
 
 
-def _tensors(example_inputs: Any, module: Any) -> tuple[Any, ...]:
+def _tensors(example_inputs: Any) -> list[Any]:
     if example_inputs is None:
         raise ConversionError("a PyTorch module needs example_inputs, such as (torch.zeros(1, 3, 224, 224),)")
     given = example_inputs if isinstance(example_inputs, list | tuple) else [example_inputs]
     if not given or not all(isinstance(x, torch.Tensor | np.ndarray) for x in given):
-        raise ConversionError(
-            "example_inputs must be a tuple with a tensor or an array for each of the module's inputs"
-        )
-    like = next((x for x in module.parameters() if x.is_floating_point()), torch.zeros(()))
-    tensors = (torch.as_tensor(x, device=like.device).detach() for x in given)
-    return tuple(x.to(like.dtype) if x.is_floating_point() else x for x in tensors)
+        raise ConversionError("example_inputs must be a tuple with a tensor or an array for each input of the module")
+    tensors = (torch.as_tensor(x).detach().cpu() for x in given)
+    return [x.float() if x.is_floating_point() else x for x in tensors]
 
 
-@contextlib.contextmanager
-def _in_eval_mode(module: Any) -> Iterator[None]:
-    modes = {inner: inner.training for inner in module.modules()}
-    module.eval()
-    try:
-        yield
-    finally:
-        for inner, mode in modes.items():
-            inner.training = mode
+class _TracingData(torch.overrides.TorchFunctionMode):
+    """The tracer misses `x.data = x.data.sign()`, which BinaryNet's layers and their many copies binarise with."""
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        is_data = getattr(getattr(function, "__self__", None), "__name__", None) == "data"
+        if is_data and torch.jit.is_tracing() and not isinstance(args[0], torch.nn.Parameter):
+            if function.__name__ == "__get__":
+                return args[0].detach()
+            if args[0].shape == args[1].shape:
+                return args[0].copy_(args[1])
+        return function(*args, **(kwargs or {}))
 
 
 def _input_names(module: Any, count: int) -> list[str]:
@@ -94,13 +110,16 @@ def _traced(module: Any, examples: Sequence[Any], names: dict[str, list[str]]) -
 
 
 def _trace(module: Any, examples: Sequence[Any], **options: Any) -> Any:
-    options |= {"opset_version": _OPSET, "do_constant_folding": False}
+    options["do_constant_folding"] = False
     if "dynamo" in inspect.signature(torch.onnx.export).parameters:
         options["dynamo"] = False
-    if _has_brevitas(module):
-        return _through_brevitas(module, examples, options)
-    file = io.BytesIO()
-    torch.onnx.export(module, tuple(examples), file, **options)
+    file, copies = io.BytesIO(), tuple(x.clone() for x in examples)
+    # The tracer prints its whole graph on an error, though the next attempt may well succeed.
+    with mock.patch.object(torch._C, "_jit_onnx_log", create=True):
+        if _has_brevitas(module):
+            return _through_brevitas(module, copies, options)
+        with _TracingData():
+            torch.onnx.export(module, copies, file, **options)
     return parse(file.getvalue())
 
 

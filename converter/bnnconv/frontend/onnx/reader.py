@@ -8,18 +8,16 @@ from typing import Any
 import onnx
 
 from bnnconv.errors import ConversionError, ConversionWarning
-from bnnconv.frontend.onnx import ends
+from bnnconv.frontend.onnx import interface
 from bnnconv.frontend.onnx.files import check_tensors
 from bnnconv.frontend.onnx.folding import fold_lines, fold_transposes
 from bnnconv.frontend.onnx.nodes import Node, Unsupported, opset_of, sorted_nodes
-from bnnconv.frontend.onnx.original import End
+from bnnconv.frontend.onnx.original import Port
 from bnnconv.frontend.onnx.sizes import NeedsSize, Open
 from bnnconv.frontend.onnx.translation import Translation
 from bnnconv.frontend.onnx.values import Axes, channels_last
 from bnnconv.frontend.source import Source
 from bnnconv.graph import Graph, Model, Signature, Tensor, check
-
-_NODES_NAMED = 8  # of one op with one problem
 
 
 class _Refused(ConversionError):
@@ -30,8 +28,7 @@ class _Refused(ConversionError):
             names[node.kind, str(problem)].append(repr(node.name))
         lines = ["the ONNX model has ops that cannot be converted:"]
         for (kind, reason), nodes in names.items():
-            more = f" and {len(nodes) - _NODES_NAMED} more" * (len(nodes) > _NODES_NAMED)
-            lines.append(f"  {kind} (node {', '.join(nodes[:_NODES_NAMED])}{more}): {reason}")
+            lines.append(f"  {kind} (node {', '.join(nodes)}): {reason}")
         super().__init__("\n".join(lines))
 
 
@@ -40,7 +37,7 @@ def read(model: Any, to_channels_last: bool = False) -> Source:
     opset = opset_of(model)
     graph = _without_functions(model).graph
     if not graph.output or not all(isinstance(x.name, str) for x in (*graph.input, *graph.output)):
-        raise ConversionError("the ONNX model is corrupt: it has no outputs, or an end whose name is not text")
+        raise ConversionError("the ONNX model is corrupt: it has no outputs, or a name that is not text")
     if graph.sparse_initializer:
         raise ConversionError("the ONNX model has sparse weights, which cannot be read")
     nodes = sorted_nodes(graph, opset)
@@ -70,23 +67,23 @@ def _without_functions(model: Any) -> Any:
 
 
 def _translate(graph: Any, nodes: Sequence[Node], to_channels_last: bool, batch: int | None) -> Source:
-    layouts = ends.Layouts(nodes)
+    layouts = interface.Layouts(nodes)
 
     def axes_in_file(name: str, shape: Sequence[Any], is_input: bool) -> Axes:
         is_first = layouts.has_channels_first(name, len(shape), is_input)
-        is_turned = to_channels_last and (ends.looks_channels_first(shape) if is_first is None else is_first)
+        is_turned = to_channels_last and (interface.looks_channels_first(shape) if is_first is None else is_first)
         return channels_last(len(shape)) if is_turned else tuple(range(len(shape)))
 
     weights = {tensor.name for tensor in graph.initializer}  # which old files list among the inputs
-    inputs, input_ends, values, open_batch = [], [], {}, None
+    inputs, input_ports, values, open_batch = [], [], {}, None
     for info in (x for x in graph.input if x.name not in weights):
-        dtype, shape = ends.declared(info)
+        dtype, shape = interface.declared(info)
         shape[:1] = [size or batch for size in shape[:1]]
         axes = axes_in_file(info.name, shape, is_input=True)
         inputs.append(x := Tensor(info.name, dtype, [shape[axis] for axis in axes]))
-        input_ends.append(End(info.name, dtype, axes))
+        input_ports.append(Port(info.name, dtype, axes))
         open_batch = open_batch or (Open.of(x, 0) if shape[:1] == [None] else None)
-        values[info.name] = layouts.prepared(info.name, ends.input_value(x, axes, open_batch or Open.of(x, 0)))
+        values[info.name] = layouts.prepared(info.name, interface.input_value(x, axes, open_batch or Open.of(x, 0)))
     if len(values) < len(inputs):
         raise ConversionError("the ONNX model is corrupt: two of its inputs have one name")
 
@@ -96,16 +93,16 @@ def _translate(graph: Any, nodes: Sequence[Node], to_channels_last: bool, batch:
         raise _Refused(translation.problems)
 
     original, outputs = translation.original, list[Tensor]()
-    original.inputs = input_ends
+    original.inputs = input_ports
     for name in (y.name for y in graph.output):
         y = translation.result(name)
         axes = axes_in_file(name, getattr(y, "shape", ()), is_input=False)
         try:
-            outputs.append(ends.output_tensor(y, axes, outputs))
+            outputs.append(interface.output_tensor(y, axes, outputs))
         except Unsupported as problem:
             raise ConversionError(f"output {name!r} cannot be converted: {problem}") from None
         outputs[-1].name = name
-        original.outputs.append(End(name, outputs[-1].dtype, axes))
+        original.outputs.append(Port(name, outputs[-1].dtype, axes))
     return Source(_finished(Graph(inputs, outputs)), original=original)
 
 

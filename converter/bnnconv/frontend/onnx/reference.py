@@ -27,7 +27,10 @@ def run(node: Node, known: Mapping[str, Any]) -> list[Any]:
     inputs: list[Any] = [known[name] if name else None for name in node.proto.input]
     with np.errstate(all="ignore"):
         if node.kind in _OWN and not any(node.proto.output[1:]):
-            outputs = [call(_OWN[node.kind], node, inputs)]
+            try:
+                outputs = [call(_OWN[node.kind], node, inputs)]
+            except ValueError as error:  # NumPy's word for shapes that do not fit
+                raise Unsupported(f"its inputs do not fit each other ({error})") from error
         elif node.opset < FLATTENS_BEFORE.get(node.kind, 0):
             rows = inputs[0].reshape(*inputs[0].shape[: node.attributes.get("axis", 1)], -1)
             outputs = [_standard(node.kind, rows).reshape(inputs[0].shape)]
@@ -87,7 +90,8 @@ def _windows(x: Array, ways: Sequence[Sweep], fill: float) -> Array:
     positions = (
         slice(0, way.count(size) * way.stride, way.stride) for way, size in zip(ways, x.shape[2:], strict=True)
     )
-    return np.asarray(view[(..., *positions, *(slice(None, None, way.dilation) for way in ways))])
+    index: tuple[Any, ...] = (..., *positions, *(slice(None, None, way.dilation) for way in ways))
+    return np.asarray(view[index])
 
 
 def _per_channel(values: Array, rank: int) -> Array:
@@ -121,7 +125,8 @@ def _conv_transpose(
     spread = np.zeros(
         (*x.shape[:2], *((n - 1) * w.stride + 1 for w, n in zip(ways, x.shape[2:], strict=True))), x.dtype
     )
-    spread[(..., *(slice(None, None, way.stride) for way in ways))] = x
+    pixels: tuple[Any, ...] = (..., *(slice(None, None, way.stride) for way in ways))
+    spread[pixels] = x
     grouped = np.flip(weights, tuple(range(2, x.ndim))).reshape(group, -1, *weights.shape[1:]).swapaxes(1, 2)
     margins = transposed_margins(ways, x.shape[2:], output_padding, output_shape)
     pads = [way.span - 1 - margin[side] for side in (0, 1) for way, margin in zip(ways, margins, strict=True)]

@@ -11,18 +11,19 @@ import onnx
 
 from bnnconv.errors import ConversionError
 from bnnconv.frontend.layer_names import WEIGHTED
-from bnnconv.frontend.onnx import reference, sizes
-from bnnconv.frontend.onnx.ends import Layouts
+from bnnconv.frontend.onnx import qonnx, reference, sizes
 from bnnconv.frontend.onnx.files import array_of
+from bnnconv.frontend.onnx.interface import Layouts
 from bnnconv.frontend.onnx.nodes import Node, Unsupported, sorted_nodes
 from bnnconv.frontend.onnx.ops import OPS, arithmetic, layers, moves, reductions, shapes
-from bnnconv.frontend.onnx.original import Original
+from bnnconv.frontend.onnx.original import OnnxRun
 from bnnconv.frontend.onnx.validation import check_node, check_size
 from bnnconv.frontend.onnx.values import Expanded, Value, as_value, fixed
 from bnnconv.graph import Tensor
 
 _RANDOM = ("Bernoulli", "Multinomial", "RandomNormal", "RandomNormalLike", "RandomUniform", "RandomUniformLike")
 _TAKE_EXPANDED = ("Concat", "Expand")
+_NEED_VALUES = (*arithmetic.OPS, *layers.OPS, *qonnx.OPS, "InstanceNormalization", "LayerNormalization")
 
 
 class Lost(Enum):
@@ -37,7 +38,7 @@ class Translation:
         # Each name stands for a Value, an Expanded, an array (which may hold open sizes) or a Lost.
         self.known: dict[str, Any] = dict(inputs)
         self.problems: list[tuple[Node, Unsupported]] = []
-        self.original = Original()
+        self.original = OnnxRun()
         self._variable = set(inputs)  # what depends on the inputs, if only on their shapes
         self._layouts = layouts
         self._uses = Counter(outputs)
@@ -114,6 +115,8 @@ class Translation:
 
     def _built(self, node: Node, inputs: list[Any]) -> list[Any]:
         function = OPS[node.kind]
+        if node.kind in _NEED_VALUES and any(x is not None and 0 in x.shape for x in inputs):
+            raise Unsupported("one of its inputs is empty")
         if node.kind in arithmetic.BROADCASTING and any(isinstance(x, Expanded) for x in inputs):
             return [self._without_copies(node, inputs)]
         if node.kind not in _TAKE_EXPANDED:

@@ -1,7 +1,7 @@
 """Holds a node to its op's schema before it is run or translated. Published files fail onnx.checker as a whole."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,15 +10,14 @@ import onnx
 from bnnconv.errors import ConversionError
 from bnnconv.frontend.onnx import qonnx, sizes
 from bnnconv.frontend.onnx.nodes import Node
-from bnnconv.graph.limits import MAX_CHANNELS, MAX_ELEMENTS, MAX_FILE_BYTES
+from bnnconv.graph.limits import MAX_ELEMENTS, MAX_FILE_BYTES
 
 _SHAPE_LIKE = 64  # a constant of more entries is not a shape, so inference has no use for its values
 _QONNX_ATTRIBUTES = {"data_layout": str, "rounding_mode": str, "narrow": int, "signed": int}
 
 
-def check_size(shape: Iterable[Any], subject: str, limit: int = MAX_ELEMENTS) -> None:
-    known = [size for size in shape if isinstance(size, int)]
-    if math.prod(known) > limit or max(known, default=0) > max(limit // 8, MAX_CHANNELS):
+def check_size(shape: Sequence[Any], subject: str, limit: int = MAX_ELEMENTS) -> None:
+    if math.prod(size for size in shape if isinstance(size, int)) > limit:
         raise ConversionError(f"{subject} has shape {list(shape)}; the limit is {limit} elements")
 
 
@@ -30,7 +29,8 @@ def check_node(node: Node, known: Mapping[str, Any]) -> None:
         is_folded = all(isinstance(x, np.ndarray) for x in operands.values())
         for name, inferred in _inferred(node, operands).items():
             shape = [size.dim_value or "any" for size in inferred.tensor_type.shape.dim]
-            check_size(shape, f"{name!r}, of {node},", MAX_FILE_BYTES // 4 if is_folded else MAX_ELEMENTS)
+            width = 8 if inferred.tensor_type.elem_type == onnx.TensorProto.INT64 else 4
+            check_size(shape, f"{name!r}, of {node},", MAX_FILE_BYTES // width if is_folded else MAX_ELEMENTS)
 
 
 def _inferred(node: Node, operands: Mapping[str, Any]) -> Any:

@@ -120,6 +120,12 @@ class Value(NDArrayOperatorsMixin):
         axes = channels_last(self.ndim)
         return self.laid_out(axes, self.order if self.axes[-1:] == axes[-1:] else None)
 
+    def beside_channels(self, axis: int) -> "Value":
+        """Hold an axis of size 1 next to the last, if it is there in the source: a reshape may join the two."""
+        if self.shape[axis] != 1 or abs(axis - self.axes[-1]) != 1 or axis == 0:
+            return self
+        return self.laid_out([*(x for x in self.axes[:-1] if x != axis), axis, self.axes[-1]], self.order)
+
     def in_source_layout(self) -> "Value":
         return self.laid_out(range(self.ndim))
 
@@ -187,6 +193,8 @@ class Expanded:
 
     def written_out(self, axes: Axes | None = None) -> Value:
         x: Value = with_rank(as_value(self.small), len(self.shape))
+        for axis in (axis for axis, size in enumerate(self.shape) if size != 1 and x.ndim > 4):
+            x = x.beside_channels(axis)
         x = x.laid_out(axes) if axes else x.unshuffled(x.axes)
         return x.then("BROADCAST_TO", sizes.at_run_time([self.shape[axis] for axis in x.axes]), shape=self.shape)
 

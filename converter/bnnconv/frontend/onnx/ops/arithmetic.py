@@ -30,6 +30,16 @@ def clip(x: Any, min: Any = None, max: Any = None) -> Any:
     return x if max is None else np.minimum(x, max)
 
 
+def _add(a: Any, b: Any) -> Any:
+    """`(q - x) + x` is how a quantiser gets its gradient. Most of a Bi-Real Net's nodes make that `x`."""
+    for term, other in ((a, b), (b, a)):
+        op = isinstance(term, Value) and isinstance(other, Value) and term.tensor.made_by("SUB")
+        is_undone = op and op[1] is other.tensor and (term.shape, term.axes) == (other.shape, other.axes)
+        if op and is_undone and op[0].data is None and op[0].shape == op[1].shape and term.order is other.order:
+            return replace(term, tensor=op[0])
+    return a + b
+
+
 def _divide(a: Any, b: Any) -> Any:
     if a.dtype.kind == "f":
         return a / b
@@ -131,7 +141,7 @@ def _variadic(function: Callable[[Any, Any], Any]) -> Callable[..., Any]:
 # Each broadcasts its inputs against each other.
 BROADCASTING: dict[str, Callable[..., Any]] = {
     "Abs": np.abs,
-    "Add": np.add,
+    "Add": _add,
     "And": np.logical_and,
     "Cast": lambda x, to: x.astype(numpy_type(to)),
     "Ceil": np.ceil,

@@ -62,8 +62,11 @@ def concat(*parts: Any, axis: int) -> Value:
     lengths = [x.shape[axis] for x in parts]
     if len(parts) == 1:
         return lead
+    if len({sizes.stored_shape((*x.shape[:axis], *x.shape[axis + 1 :])) for x in parts}) > 1:
+        raise sizes.NeedsSize
     if is_zero.count(False) == 1 and isinstance(parts[at := is_zero.index(False)], Value):
         return pad(lead, [sum(map(sizes.known, side)) for side in (lengths[:at], lengths[at + 1 :])], None, [axis])
+    lead = lead.beside_channels(axis) if lead.ndim > 4 else lead
     values = [x.written_out(lead.axes) if isinstance(x, Expanded) else as_value(x) for x in parts]
     order = lead.order
     if axis == lead.axes[-1]:  # each part keeps its own order
@@ -111,9 +114,18 @@ def sliced(x: Value, starts: Any, ends: Any, axes: Any = None, steps: Any = None
         end_mask &= ~((end != (_FAR if step > 0 else -_FAR)) << place)
     if not cut:
         return x
-    return x.unshuffled(cut).then(
-        "STRIDED_SLICE", *bounds.T.copy(), shape=shape, beginMask=begin_mask, endMask=end_mask
-    )
+    x = x.unshuffled(cut)
+    earlier = x.tensor.made_by("STRIDED_SLICE")
+    if earlier and (untouched := earlier.options["beginMask"]) | begin_mask == (1 << x.ndim) - 1:
+        # PyTorch slices one axis at a time.
+        is_new = [not begin_mask >> place & 1 for place in range(x.ndim)]
+        bounds = np.where(is_new, bounds.T, [earlier[index].value for index in (1, 2, 3)]).T
+        x, begin_mask, end_mask = (
+            replace(x, tensor=earlier[0]),
+            untouched & begin_mask,
+            earlier.options["endMask"] & end_mask,
+        )
+    return x.then("STRIDED_SLICE", *bounds.T.copy(), shape=shape, beginMask=begin_mask, endMask=end_mask)
 
 
 def split(x: Value, split: Any = None, *, axis: int = 0, num_outputs: int) -> list[Value]:

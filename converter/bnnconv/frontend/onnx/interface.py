@@ -22,11 +22,11 @@ _ON_IMAGES = (
     *("BatchNormalization", "InstanceNormalization", "DepthToSpace", "SpaceToDepth"),
 )
 _KEEP_AXES = (*arithmetic.OPS, *qonnx.OPS, "Concat", "LogSoftmax", "Pad", "Resize", "Slice", "Softmax", "Split", "Tile")
-_END_TYPES = ("float32", "int8", "uint8", "int16", "int32", "int64", "bool")
+_TYPES = ("float32", "int8", "uint8", "int16", "int32", "int64", "bool")
 
 
 class Layouts:
-    """ONNX does not say which axis holds an end's channels, but the first op that cares about it does."""
+    """ONNX does not say which axis holds an image's channels, but the first op that cares about it does."""
 
     def __init__(self, nodes: Sequence[Node]) -> None:
         self._readers: dict[str, list[Node]] = defaultdict(list)
@@ -67,8 +67,8 @@ def declared(info: Any) -> tuple[np.dtype[Any], list[int | None]]:
         raise ConversionError(f"input {info.name!r} is not a tensor of known rank")
     shape = [size.dim_value if size.dim_value > 0 else None for size in stated.shape.dim]
     check_size(shape, f"input {info.name!r}")
-    if (dtype := numpy_type(stated.elem_type)).name not in _END_TYPES:
-        raise ConversionError(f"input {info.name!r} is {dtype.name}, and can only be one of {_END_TYPES}")
+    if (dtype := numpy_type(stated.elem_type)).name not in _TYPES:
+        raise ConversionError(f"input {info.name!r} is {dtype.name}, and can only be one of {_TYPES}")
     return dtype, shape
 
 
@@ -81,8 +81,8 @@ def input_value(x: Tensor, axes: Sequence[int], batch: Open) -> Value:
 
 def output_tensor(y: Any, axes: Sequence[int], taken: Sequence[Tensor]) -> Tensor:
     """Each output needs a tensor of its own, to bear its name."""
-    if not hasattr(y, "dtype") or y.dtype.name not in _END_TYPES:
-        raise Unsupported(f"it is not a tensor of one of the types {_END_TYPES}, whose values are known or computed")
+    if not hasattr(y, "dtype") or y.dtype.name not in _TYPES:
+        raise Unsupported(f"it is not a tensor of one of the types {_TYPES}, whose values are known or computed")
     value = as_value(y).laid_out(axes)
     tensor = value.tensor if value.tensor.dtype == value.dtype else value.then("CAST", dtype=value.dtype).tensor
     if tensor.producer and tensor not in taken:
