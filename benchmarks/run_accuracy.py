@@ -30,11 +30,11 @@ from bnnconv.training.trainer import CALIBRATION_IMAGES, Trainer
 COLUMNS = {
     "control": "Control",
     "clipped": "Clipped, no retraining",
+    "all-clipped": "Before a ReLU too, no retraining",
     "two-stage": "Two-stage",
     "single-stage": "Single-stage",
     "quantised": "Quantised batch norm",
     "calibrated": "Calibration only",
-    "all-clipped": "Full scheme, clipped before a ReLU too",
 }
 POLICIES = ("float32", "mixed_bfloat16")
 LEAST_CONTROL_ACCURACY = 0.70
@@ -42,7 +42,6 @@ LEAST_CLIPPED_SHARE = 0.01
 
 
 _clip = functools.partial(add_clipping, before_relu=False)
-_clip_all = functools.partial(add_clipping, before_relu=True)
 
 
 class Experiment:
@@ -68,16 +67,14 @@ class Experiment:
 
     @functools.cached_property
     def two_stage(self) -> keras.Model:
-        return self._second_stage("clipped", _clip)
+        trained = self._trainer.fit(_clip(self.warm), "clipped", self._second)
+        return _with_weights(_clip(self._build()), trained)
 
     @functools.cached_property
     def single_stage(self) -> keras.Model:
         """In two parts, so that Adam starts afresh where it does in the other arms."""
         model = self._trainer.fit(_clip(self._new_model()), "single-stage-1", self._first)
         return _with_weights(_clip(self._build()), self._trainer.fit(model, "single-stage-2", self._second))
-
-    def _second_stage(self, stage: str, clip: Callable[[keras.Model], keras.Model]) -> keras.Model:
-        return _with_weights(clip(self._build()), self._trainer.fit(clip(self.warm), stage, self._second))
 
     def _new_model(self) -> keras.Model:
         keras.mixed_precision.set_global_policy(self._policy)
@@ -91,10 +88,10 @@ class Experiment:
         model = {
             "control": lambda: self.control,
             "clipped": lambda: _clip(self.control),
+            "all-clipped": lambda: add_clipping(self.control, before_relu=True),
             "two-stage": lambda: self.two_stage,
             "single-stage": lambda: self.single_stage,
             "quantised": lambda: self._trainer.quantize(self.two_stage, "quantised"),
-            "all-clipped": lambda: self._trainer.quantize(self._second_stage(arm, _clip_all), "all-quantised"),
         }[arm]()
         return bnnconv.convert(model)
 
@@ -146,7 +143,7 @@ def parse_arguments(arguments: list[str] | None) -> argparse.Namespace:
     add("data", help="as for bnnconv train")
     add("-o", "--output", type=Path, default=Path("build/accuracy"), help="folder for checkpoints and results")
     add("--models", nargs="+", choices=MODEL_NAMES, default=["vgg-small", "resnet-18"], help="networks to train")
-    add("--arms", nargs="+", choices=COLUMNS, default=list(COLUMNS)[:-1], help="columns to measure")
+    add("--arms", nargs="+", choices=COLUMNS, default=list(COLUMNS), help="columns to measure")
     add("--hold-out", choices=("validation", "test"), help="keep a tenth out of training; score it, or the test set")
     add("--activation", choices=ACTIVATION_NAMES, help="before a VGG network's classifier")
     add("--width", type=float, default=0.25, help="scales every layer's channels")
