@@ -71,6 +71,7 @@ KINDS = {
     "depthwise": ((13, 13, 2), lambda: Q.QuantDepthwiseConv2D(13, use_bias=False, **DEPTHWISE)),
     "transposed": ((3, 3, 64), lambda: Q.QuantConv2DTranspose(4, 3, strides=2, **SIGNS)),
     "0/1 weights": ((4, 4, 32), lambda: binary(kernel_quantizer="ste_heaviside")),
+    "with a metric": ((4, 4, 32), lambda: binary(kernel_quantizer=larq.quantizers.SteSign(metrics=["flip_ratio"]))),
     "0/1 inputs": ((4, 4, 32), lambda: binary(input_quantizer="ste_heaviside")),
     "a sign of several ops": ((200,), lambda: by_ops),
     "a subclass of Conv2D": ((4, 4, 32), lambda: SignedConv(4, 3, use_bias=False)),
@@ -86,7 +87,8 @@ def test_each_kind_of_binary_layer_is_clipped(kind):
     inputs = keras.Input(shape)
     model = keras.Model(inputs, make()(inputs))
     random = np.random.default_rng(0)  # mostly positive weights and inputs, so that the sums are large
-    model.set_weights([random.uniform(-0.02, 1, w.shape) * (w.ndim > 1) for w in model.get_weights()])
+    for weight in model.trainable_weights:
+        weight.assign(random.uniform(-0.02, 1, weight.shape).astype(np.float32))
     data = images(shape, count=4) + 3
     sums = model(data).numpy()
     assert sums.max() > 127
@@ -145,8 +147,9 @@ class Cell(L.Layer):
         return y, [y]
 
 
-def test_a_recurrent_cell_is_named_and_keeps_its_weights():
-    model = keras.Sequential([keras.Input((5, 8)), L.RNN(Cell(), name="loop")])
+@pytest.mark.parametrize("batch", [None, 16])
+def test_a_recurrent_cell_is_named_and_keeps_its_weights(batch):
+    model = keras.Sequential([keras.Input((5, 8), batch), L.RNN(Cell(), name="loop")])
     with pytest.warns(UserWarning, match="inside loop cannot be reached"):
         clipped = add_clipping(model)
     assert len(clipped.trainable_weights) == 2

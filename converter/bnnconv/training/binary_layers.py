@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -99,9 +98,9 @@ class _Converted:
         outputs = [value for call in calls for value in call.outputs if value not in read or not is_stock(call.layer)]
         source = frontend.import_model(self._model(inputs, outputs, must_copy))
         reports = pipeline.recognize(source)
-        self._binary = {self._layer_name(layer.name) for layer in reports if layer.is_binary}
+        self._binary = {layer.name for layer in reports if layer.is_binary}
         # TensorFlow merges the calls of a shared layer that are equal at inference, such as after two dropouts.
-        reported = {self._layer_name(layer.name) for layer in reports}
+        reported = {layer.name for layer in reports}
         kept = {call.layer: call for call, twin in self._twins.items() if twin.name in reported}
         self.merged = {
             c: kept[c.layer] for c, twin in self._twins.items() if c.layer in kept and twin.name not in reported
@@ -120,16 +119,6 @@ class _Converted:
                 twin.set_weights(call.layer.get_weights())
         return keras.Model([tensors[value] for value in inputs], [tensors[value] for value in outputs], name="bnnconv")
 
-    def _layer_name(self, reported: str) -> str:
-        """The user's own code may name its ops anything, and is then reported by the path of its name scopes."""
-        scopes = re.split("[/;]", reported)
-        if len(scopes) == 1:
-            return reported
-        own = {
-            part.name for twin in self._twins.values() for part in (twin, *_inner_layers(twin)) if not is_stock(part)
-        }
-        return next((scope for scope in reversed(scopes) if scope in own), reported)
-
     def holds_binary_layer(self, call: Call) -> bool:
         twin = self._twins.get(call)
         return twin is not None and any(part.name in self._binary for part in (twin, *_inner_layers(twin)))
@@ -138,7 +127,7 @@ class _Converted:
         """None unless the call is one binary layer, whose output is a function of its sums alone."""
         twin = self._twins[call]
         name = (twin.layer if isinstance(twin, keras.layers.TimeDistributed) else twin).name
-        own = [op for op in self._convolutions if self._layer_name(op.layer) == name]
+        own = [op for op in self._convolutions if op.layer == name]
         if not own or len(call.outputs) != 1:
             return None
         terms = max(map(weights_per_output, own))
