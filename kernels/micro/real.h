@@ -40,19 +40,28 @@ struct ProductKernel {
 inline constexpr int kMaxProductOutputs = 8;
 inline constexpr int kProductKernels = 3;
 
-// Winograd's transform evaluates rows at these points, and at infinity.
+// Winograd's transform evaluates its inputs at these points, and at infinity.
 inline constexpr int kPoints = 8;
 inline constexpr double kFinitePoints[kPoints - 1] = {0, 1, -1, 2, -2, 0.5, -0.5};
-inline constexpr int kFewestPointRows = 3;
+inline constexpr int kFewestPointSums = 3;
 
-// At each spot's `to`, turns kPoints rows of products into the first `rows` rows of sums, in place.
+// Evaluates the kPoints runs of whole vectors at `from + offsets[]`, which may be where the points go.
+struct PointInputs {
+  const uint8_t* from;
+  const ptrdiff_t* offsets;
+  uint8_t* to;
+  size_t point_stride, bytes;
+};
+
+// For each output, turns kPoints runs of products into `count` runs of sums, which may be in the same place.
 struct PointSums {
-  uint8_t* sums;
-  const Spot* spots;
-  int spot_count;
-  int outputs;
-  size_t output_stride, row_stride;
-  int rows;  // from kFewestPointRows to kPoints - 1
+  const uint8_t* from;
+  size_t point_stride, from_output_stride;
+  uint8_t* to;
+  size_t sum_stride, to_output_stride;
+  size_t bytes;  // of a run, which is whole vectors
+  int outputs;   // which it may round up to 2
+  int count;     // from kFewestPointSums to kPoints - 1
 };
 
 // v = sum * multiplier + offset. A float is v between `low` and `high`, an int8 is 128 less than the whole part of
@@ -89,13 +98,13 @@ struct Transposition {
 
 struct RealKernels {
   int lanes;
+  int cache_bytes;  // that a tile may fill before it goes to memory
   // By rising number of outputs, from 1. A kernel that is left empty is not offered.
   ProductKernel floats[kProductKernels];
   ProductKernel dots[kProductKernels];  // on words of four int8 values
   void (*widen)(const int8_t* from, size_t count, float* to);
   void (*transpose)(const Transposition&);
-  // Evaluates kPoints rows of the band, which are whole vectors and lie one after another, in place.
-  void (*to_points)(uint8_t* rows, size_t row_bytes);
+  void (*to_points)(const PointInputs&);
   void (*from_points)(const PointSums&);
   void (*finish_floats)(const FinishArgs&);
   void (*finish_int8)(const FinishArgs&);

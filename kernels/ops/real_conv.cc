@@ -101,8 +101,9 @@ class RealConv : public Op {
       uint8_t* sums = sums_.In(scratch);
       convolver_->Fill(tile, buffers.input, scratch);
       for (int output = 0; output < problem_.outputs; output += layout_.block_outputs) {
-        convolver_->Convolve(tile, output, scratch, sums + tile.rows_above * layout_.row_stride);
-        finisher_.Finish(tile, output, sums, scratch, buffers.output);
+        const int end = std::min(output + layout_.block_outputs, problem_.outputs);
+        convolver_->Convolve(tile, output, end, scratch, sums + tile.rows_above * layout_.row_stride);
+        finisher_.Finish(tile, output, end, sums, scratch, buffers.output);
       }
     };
     if (is_shared_) return pool.ParallelFor(layout_.tasks, convolve);

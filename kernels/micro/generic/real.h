@@ -47,53 +47,70 @@ inline void Transpose(const Transposition& arguments) {
 
 BNNCONV_INLINE F32 AddScaled(F32 sum, F32 v, float scale) { return MultiplyAdd(sum, v, Splat<F32>(scale)); }
 
-// A point's weights for the rows are the coefficients of the product of (z - q) over the other finite points q.
-// Those of p and -p differ only in the signs of the odd rows.
-inline void ToPoints(uint8_t* rows, size_t row_bytes) {
+// A point's weights for the inputs are the coefficients of the product of (z - q) over the other finite points q.
+// Those of p and -p differ only in the signs of the odd inputs.
+inline void ToPoints(const PointInputs& arguments) {
   constexpr float kThird[] = {-4.25F, -1.25F, -5}, kFirst[] = {1, 0.25F, 4};
-  for (const uint8_t* end = rows + row_bytes; rows != end; rows += kVectorBytes) {
-    F32 d[kPoints];
-    BNNCONV_UNROLL for (int i = 0; i < kPoints; ++i) d[i] = Load<F32>(rows + i * row_bytes);
-    Store(AddScaled(Subtract(d[6], d[0]), Subtract(d[2], d[4]), 5.25F), rows);
-    Store(AddScaled(Subtract(d[7], d[1]), Subtract(d[3], d[5]), 5.25F), rows + (kPoints - 1) * row_bytes);
+  const PointInputs p = arguments;
+  const uint8_t* from[kPoints];
+  BNNCONV_UNROLL for (int i = 0; i < kPoints; ++i) from[i] = p.from + p.offsets[i];
+  for (size_t at = 0; at < p.bytes; at += kVectorBytes) {
+    F32 d[kPoints], points[kPoints];
+    BNNCONV_UNROLL for (int i = 0; i < kPoints; ++i) d[i] = Load<F32>(from[i] + at);
+    points[0] = AddScaled(Subtract(d[6], d[0]), Subtract(d[2], d[4]), 5.25F);
+    points[kPoints - 1] = AddScaled(Subtract(d[7], d[1]), Subtract(d[3], d[5]), 5.25F);
     BNNCONV_UNROLL for (int pair = 0; pair < 3; ++pair) {
       const F32 even = AddScaled(AddScaled(d[6], d[4], kThird[pair]), d[2], kFirst[pair]);
       const F32 odd = AddScaled(AddScaled(d[5], d[3], kThird[pair]), d[1], kFirst[pair]);
-      BNNCONV_UNROLL for (int point = 2 * pair + 1; point <= 2 * pair + 2; ++point) {
-        Store(AddScaled(even, odd, static_cast<float>(kFinitePoints[point])), rows + point * row_bytes);
+      BNNCONV_UNROLL for (int i = 2 * pair + 1; i <= 2 * pair + 2; ++i) {
+        points[i] = AddScaled(even, odd, static_cast<float>(kFinitePoints[i]));
       }
     }
+    BNNCONV_UNROLL for (int i = 0; i < kPoints; ++i) Store(points[i], p.to + i * p.point_stride + at);
   }
 }
 
-// Row i is the sum of each point's products times the point to the power of i. Infinity adds only to the last.
-template <int kRows>
-void FromPointsTo(const PointSums& arguments) {
-  const PointSums p = arguments;
-  for (const Spot* spot = p.spots; spot != p.spots + p.spot_count; ++spot) {
-    uint8_t* sums = p.sums + spot->to;
-    for (int output = 0; output < p.outputs; ++output, sums += p.output_stride) {
-      F32 m[kPoints], pairs[2][3];
-      BNNCONV_UNROLL for (int i = 0; i < kPoints; ++i) m[i] = Load<F32>(sums + i * p.row_stride);
-      BNNCONV_UNROLL for (int i = 0; i < 3; ++i) {
-        pairs[0][i] = Add(m[2 * i + 1], m[2 * i + 2]);
-        pairs[1][i] = Subtract(m[2 * i + 1], m[2 * i + 2]);
-      }
-      Store(Add(Add(m[0], pairs[0][0]), Add(pairs[0][1], pairs[0][2])), sums);
-      BNNCONV_UNROLL for (int row = 1; row < kRows; ++row) {
-        const F32(&of)[3] = pairs[row % 2];
-        const auto power = static_cast<float>(1 << row);
-        const F32 ones = row + 1 < kRows ? of[0] : Add(of[0], m[kPoints - 1]);
-        Store(AddScaled(AddScaled(ones, of[1], power), of[2], 1 / power), sums + row * p.row_stride);
-      }
+// Sum i is that of each point's products times the point to the power of i. Infinity adds only to the last. Several
+// outputs go together, so that a core that runs in order has something to do while it waits.
+template <int kCount, int kOutputs>
+BNNCONV_INLINE void FromPointsAt(const PointSums& p, const uint8_t* from, uint8_t* to) {
+  F32 sums[kOutputs][kCount];
+  BNNCONV_UNROLL for (int o = 0; o < kOutputs; ++o, from = Opaque(from + p.from_output_stride)) {
+    F32 m[kPoints], pairs[2][3];
+    BNNCONV_UNROLL for (int i = 0; i < kPoints; ++i) m[i] = Load<F32>(from + i * p.point_stride);
+    BNNCONV_UNROLL for (int i = 0; i < 3; ++i) {
+      pairs[0][i] = Add(m[2 * i + 1], m[2 * i + 2]);
+      pairs[1][i] = Subtract(m[2 * i + 1], m[2 * i + 2]);
     }
+    sums[o][0] = Add(Add(m[0], pairs[0][0]), Add(pairs[0][1], pairs[0][2]));
+    BNNCONV_UNROLL for (int i = 1; i < kCount; ++i) {
+      const F32(&of)[3] = pairs[i % 2];
+      const auto power = static_cast<float>(1 << i);
+      const F32 ones = i + 1 < kCount ? of[0] : Add(of[0], m[kPoints - 1]);
+      sums[o][i] = AddScaled(AddScaled(ones, of[1], power), of[2], 1 / power);
+    }
+  }
+  BNNCONV_UNROLL for (int o = 0; o < kOutputs; ++o, to = Opaque(to + p.to_output_stride)) {
+    BNNCONV_UNROLL for (int i = 0; i < kCount; ++i) Store(sums[o][i], to + i * p.sum_stride);
+  }
+}
+
+template <int kCount>
+void FromPointsTo(const PointSums& arguments) {
+  constexpr int kOutputs = kVectorRegisters / 16;
+  PointSums p = arguments;
+  for (; p.outputs > 0; p.outputs -= kOutputs) {
+    for (size_t at = 0; at < p.bytes; at += kVectorBytes)
+      FromPointsAt<kCount, kOutputs>(p, Opaque(p.from + at), Opaque(p.to + at));
+    p.from += kOutputs * p.from_output_stride;
+    p.to += kOutputs * p.to_output_stride;
   }
 }
 
 inline void FromPoints(const PointSums& p) {
-  constexpr void (*kByRows[])(const PointSums&) = {FromPointsTo<3>, FromPointsTo<4>, FromPointsTo<5>, FromPointsTo<6>,
-                                                   FromPointsTo<7>};
-  kByRows[p.rows - kFewestPointRows](p);
+  constexpr void (*kByCount[])(const PointSums&) = {FromPointsTo<3>, FromPointsTo<4>, FromPointsTo<5>, FromPointsTo<6>,
+                                                    FromPointsTo<7>};
+  kByCount[p.count - kFewestPointSums](p);
 }
 
 struct QuadConstants {
@@ -166,6 +183,7 @@ template <class Floats, class Dots = void>
 constexpr RealKernels RealKernelsOf() {
   RealKernels kernels = {
       .lanes = kLanesOf<F32>,
+      .cache_bytes = 900 << 10,
       .floats = {ProductKernelOf<Floats, 1>(), ProductKernelOf<Floats, 4>(), ProductKernelOf<Floats, 8>()},
       .dots = {},
       .widen = Widen,

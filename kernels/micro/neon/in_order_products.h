@@ -81,8 +81,7 @@ template <class Products>
 void MultiplyInOrder(const ProductArgs& arguments) {
   ProductArgs a = arguments;
   constexpr int kSpots = InOrderTile::kSpots;
-  for (; a.spot_count >= kSpots && a.spot_count != kSpots + 1; a.spot_count -= kSpots, a.spots += kSpots)
-    InOrderTile::Run(a);
+  for (; a.spot_count >= kSpots; a.spot_count -= kSpots, a.spots += kSpots) InOrderTile::Run(a);
   if (a.spot_count > 0) MultiplySpots<Products, InOrderTile::kOutputs, kSpots - 1>(ProductArgs(a));
 }
 

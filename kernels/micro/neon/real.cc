@@ -46,6 +46,7 @@ const RealKernels& InOrderNeonReal() {
   static const RealKernels kKernels = [] {
     RealKernels kernels = NeonReal();
     kernels.floats[kProductKernels - 1].multiply = neon::MultiplyInOrder<neon::LaneProducts>;
+    kernels.cache_bytes = 450 << 10;  // a Pi 3 has half of a Pi 4's
     return kernels;
   }();
   return kKernels;

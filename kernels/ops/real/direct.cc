@@ -12,11 +12,18 @@ class DirectConvolver : public RealConvolver {
   DirectConvolver(const micro::RealKernels& kernels, const RealProblem& problem, const RealLayout& layout, Words words,
                   ScratchLayout& scratch)
       : y_(problem.y),
-        phases_(problem.phases()),
         layout_(layout),
         planes_(kernels, problem, layout, words, scratch),
-        products_(kernels, problem, words, planes_, y_.kernel, y_.dilation * planes_.row_bytes(),
-                  [&](int output, int row, int index) { return problem.Weight(output, row, index); }),
+        products_(kernels, problem, words,
+                  {
+                      .rows = y_.kernel,
+                      .row_terms = Planes::RowTerms(problem, words),
+                      .phases = layout.lane.phases,
+                      .row_stride = y_.dilation * planes_.row_bytes(),
+                      .plane_bytes = planes_.plane_bytes(),
+                      .offset = [&](int phase, int term) { return planes_.Offset(phase, term); },
+                      .weight = [&](int output, int row, int index) { return problem.Weight(output, row, index); },
+                  }),
         spots_(layout.Spots(layout.sum_rows, y_.stride * planes_.row_bytes())) {
     scratch.Place(&band_, BandRows(y_, layout.sum_rows) * planes_.row_bytes());
   }
@@ -28,15 +35,16 @@ class DirectConvolver : public RealConvolver {
     }
   }
 
-  void Convolve(const RealTile& tile, int first_output, void* scratch, uint8_t* sums) const override {
+  void Convolve(const RealTile& tile, int first_output, int end_output, void* scratch, uint8_t* sums) const override {
     const Span<micro::Spot> spots = {spots_.data(), static_cast<size_t>(tile.sum_rows) * layout_.vectors};
-    for (int phase = 0; phase < phases_; ++phase)
-      products_.Run(layout_, first_output, phase, band_.In(scratch), spots, sums);
+    for (int phase = 0; phase < layout_.lane.phases; ++phase) {
+      products_.Run(first_output, end_output, phase, band_.In(scratch), spots, sums + phase * layout_.phase_stride,
+                    layout_.output_stride);
+    }
   }
 
  private:
   Axis y_;
-  int phases_;
   RealLayout layout_;
   Planes planes_;
   Products products_;
@@ -49,15 +57,20 @@ std::optional<RealPlan> PlanDirect(const micro::Isa& isa, const RealProblem& pro
   const bool is_int8 = problem.input_type == DataType::kInt8 && !problem.int8_filter.empty();
   if (kWords == Words::kBytes && (!is_int8 || problem.groups > 1 || problem.x.dilation > 1)) return std::nullopt;
   const micro::RealKernels& kernels = isa.real();
+  const Lane lane(problem, 1);
+  const int terms = problem.y.kernel * Planes::RowTerms(problem, kWords);
   const RowCosts costs = {
       .step_rows = 1,
       .spare_rows = 0,
-      .vector = Products::Cost(kernels, problem, kWords, problem.y.kernel),
+      .step_calls = 0,
+      .vector = Products::Cost(kernels, problem, kWords, terms),
       .step_rows_in = static_cast<double>(problem.y.stride),
       .extra_rows_in = static_cast<double>(problem.y.span() - problem.y.stride),
-      .row_in = Planes::Cost(problem, kernels.lanes, kWords),
+      .weight_bytes = Products::PackedBytes(problem, terms),
+      .row_in_planes = static_cast<double>(Planes::Count(problem, lane, kWords)),
+      .row_in = Planes::Cost(problem, lane, kernels.lanes, kWords),
   };
-  return RealPlan(RealLayout(problem, kernels.lanes, costs), Products::PackedBytes(problem, problem.y.kernel));
+  return RealPlan(problem, lane, kernels, costs);
 }
 
 template <Words kWords>

@@ -71,45 +71,50 @@ Status Finisher::Init(const RealConvParams& params) {
 
 // Of a column of sums, counted from the first that the tile's pools cover.
 int64_t Finisher::ColumnOffset(int column) const {
-  const int stride = problem_->pool_x.stride;
-  return column % stride * layout_.phase_stride + column / stride * kWordBytes;
+  const int columns = layout_.lane.columns;
+  return column % columns * layout_.phase_stride + column / columns * kWordBytes;
 }
 
 void Finisher::Reshape(const RealProblem& problem, const RealLayout& layout, ScratchLayout& scratch) {
   problem_ = &problem;
   layout_ = layout;
   taps_.clear();
-  for (int row = 0; row < problem.pool_y.kernel; ++row) {
-    for (int column = 0; column < problem.pool_x.kernel; ++column) {
+  const int fold = layout.lane.fold;
+  for (int pixel = 0; pixel < fold; ++pixel) {
+    for (int tap = 0; tap < problem.pool_y.kernel * problem.pool_x.kernel; ++tap) {
+      const int row = tap / problem.pool_x.kernel, column = pixel * problem.pool_x.stride + tap % problem.pool_x.kernel;
       taps_.push_back(static_cast<int32_t>(row * layout.row_stride + ColumnOffset(column)));
     }
   }
   const int vector_bytes = layout.lanes * kWordBytes;
-  row_vectors_ = DivideUp(layout.tile_columns, layout.lanes);
-  row_stride_ = row_vectors_ * vector_bytes;
-  plane_stride_ = layout.tile_rows * row_stride_;
+  row_vectors_ = DivideUp(layout.tile_columns, fold * layout.lanes);
+  run_bytes_ = row_vectors_ * vector_bytes;
+  plane_stride_ = layout.tile_rows * fold * run_bytes_;
   spots_.clear();
   for (int row = 0; row < layout.tile_rows; ++row) {
     for (int at = 0; at < row_vectors_ * vector_bytes; at += vector_bytes) {
       spots_.push_back({static_cast<int32_t>(row * problem.pool_y.stride * layout.row_stride + at),
-                        static_cast<int32_t>(row * row_stride_ + at)});
+                        static_cast<int32_t>(row * fold * run_bytes_ + at)});
     }
   }
   scratch.Place(&words_, static_cast<int64_t>(kPlanesAtOnce * plane_stride_));
 }
 
-void Finisher::Finish(const RealTile& tile, int first_output, uint8_t* sums, void* scratch, void* output) const {
+void Finisher::Finish(const RealTile& tile, int first_output, int end_output, uint8_t* sums, void* scratch,
+                      void* output) const {
   if (problem_->pool_y.is_padded() || problem_->pool_x.is_padded()) Pad(tile, sums);
-  const int end = std::min(first_output + layout_.block_outputs, problem_->outputs);
   const auto stride = static_cast<size_t>(layout_.output_stride);
-  for (int first = first_output; first < end; first += kQuad, sums += kQuad * stride) {
+  const int taps = problem_->pool_y.kernel * problem_->pool_x.kernel;
+  for (int first = first_output; first < end_output; first += kQuad, sums += kQuad * stride) {
     uint8_t* words = words_.In(scratch) + (first >> word_shift_) % kPlanesAtOnce * plane_stride_;
-    finish_({sums, stride, spots_.data(), tile.rows * row_vectors_, taps_.data(), static_cast<int>(taps_.size()),
-             &constants_[first], words, plane_stride_, first % 32, flip_[first / 32]});
+    for (int pixel = 0; pixel < layout_.lane.fold; ++pixel) {
+      finish_({sums, stride, spots_.data(), tile.rows * row_vectors_, &taps_[pixel * taps], taps, &constants_[first],
+               words + pixel * run_bytes_, plane_stride_, first % 32, flip_[first / 32]});
+    }
   }
-  const int waiting = ((end - 1) & ((kPlanesAtOnce << word_shift_) - 1)) + 1;
-  if (waiting == kPlanesAtOnce << word_shift_ || end == problem_->outputs)
-    Write(tile, end - waiting, end, words_.In(scratch), output);
+  const int most = kPlanesAtOnce << word_shift_, waiting = ((end_output - 1) & (most - 1)) + 1;
+  if (waiting == most || end_output == problem_->outputs)
+    Write(tile, end_output - waiting, end_output, words_.In(scratch), output);
 }
 
 // What lies outside the convolution's output must win no pool.
@@ -129,7 +134,7 @@ void Finisher::Pad(const RealTile& tile, uint8_t* sums) const {
   const Inside inside(x.Start(tile.left), 1, columns, x.input);
   for (const auto& [first, end] : {std::pair(0, inside.first), std::pair(inside.end, columns)}) {
     for (int column = first; column < end; ++column) {
-      if (column % x.stride < x.kernel) lowest(ColumnOffset(column), row_floats, rows);
+      if (column % layout_.lane.columns < layout_.lane.phases) lowest(ColumnOffset(column), row_floats, rows);
     }
   }
 }
@@ -140,22 +145,29 @@ void Finisher::Write(const RealTile& tile, int first_output, int end_output, con
   const size_t first_row = static_cast<size_t>(tile.image) * p.pool_y.output + tile.top;
   uint8_t* to = static_cast<uint8_t*>(output) + (first_row * p.pool_x.output + tile.left) * pixel_bytes +
                 RowBytes(type_, first_output);
-  const int whole = static_cast<int>(bytes / kWordBytes), transposed = whole / kQuad * kQuad, columns = tile.columns;
-  for (int row = 0; row < tile.rows; ++row, words += row_stride_, to += p.pool_x.output * pixel_bytes) {
-    if (pixel_bytes == kWordBytes) {
-      std::memcpy(to, words, columns * pixel_bytes);
-      continue;
+  const int fold = layout_.lane.fold, whole_lanes = tile.columns / fold, rest = tile.columns % fold;
+  for (int row = 0; row < tile.rows; ++row, to += p.pool_x.output * pixel_bytes) {
+    for (int pixel = 0; pixel < fold; ++pixel, words += run_bytes_) {
+      WriteRun(words, whole_lanes + (pixel < rest), bytes, to + pixel * pixel_bytes, fold * pixel_bytes);
     }
-    if (transposed > 0) kernels_.transpose({words, plane_stride_, transposed, columns, to, pixel_bytes});
-    for (int plane = transposed; plane < whole; ++plane) {
-      const uint8_t* from = words + plane * plane_stride_;
-      for (int i = 0; i < columns; ++i)
-        std::memcpy(to + i * pixel_bytes + plane * kWordBytes, from + i * kWordBytes, kWordBytes);
-    }
-    for (size_t byte = whole * kWordBytes; byte < bytes; ++byte) {
-      const uint8_t* from = words + whole * plane_stride_ + byte % kWordBytes;
-      for (int i = 0; i < columns; ++i) to[i * pixel_bytes + byte] = from[i * kWordBytes];
-    }
+  }
+}
+
+// Writes `bytes` of each of some pixels, which are `step` apart.
+void Finisher::WriteRun(const uint8_t* words, int pixels, size_t bytes, uint8_t* to, size_t step) const {
+  if (bytes == kWordBytes && step == kWordBytes) {
+    std::memcpy(to, words, pixels * step);
+    return;
+  }
+  const int whole = static_cast<int>(bytes / kWordBytes), transposed = whole / kQuad * kQuad;
+  if (transposed > 0) kernels_.transpose({words, plane_stride_, transposed, pixels, to, step});
+  for (int plane = transposed; plane < whole; ++plane) {
+    const uint8_t* from = words + plane * plane_stride_;
+    for (int i = 0; i < pixels; ++i) std::memcpy(to + i * step + plane * kWordBytes, from + i * kWordBytes, kWordBytes);
+  }
+  for (size_t byte = whole * kWordBytes; byte < bytes; ++byte) {
+    const uint8_t* from = words + whole * plane_stride_ + byte % kWordBytes;
+    for (int i = 0; i < pixels; ++i) to[i * step + byte] = from[i * kWordBytes];
   }
 }
 

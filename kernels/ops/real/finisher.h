@@ -25,12 +25,13 @@ class Finisher {
   void Reshape(const RealProblem& problem, const RealLayout& layout, ScratchLayout& scratch);
 
   // Takes a tile's blocks of outputs in order, and may change their sums.
-  void Finish(const RealTile& tile, int first_output, uint8_t* sums, void* scratch, void* output) const;
+  void Finish(const RealTile& tile, int first_output, int end_output, uint8_t* sums, void* scratch, void* output) const;
 
  private:
   int64_t ColumnOffset(int column) const;
   void Pad(const RealTile& tile, uint8_t* sums) const;
   void Write(const RealTile& tile, int first_output, int end_output, const uint8_t* words, void* output) const;
+  void WriteRun(const uint8_t* words, int pixels, size_t bytes, uint8_t* to, size_t step) const;
 
   const micro::RealKernels& kernels_;
   DataType type_;
@@ -41,12 +42,12 @@ class Finisher {
 
   const RealProblem* problem_ = nullptr;
   RealLayout layout_;
-  std::vector<int32_t> taps_;
+  std::vector<int32_t> taps_;  // [pixel of the fold][tap]
   std::vector<micro::Spot> spots_;
-  // Finished words wait as [plane][row][lane] until they fill a cache line of each pixel.
+  // Finished words wait as [plane][row][pixel of the fold][lane] until they fill a cache line of each pixel.
   ScratchArray<uint8_t> words_;
   int row_vectors_ = 0;
-  size_t row_stride_ = 0, plane_stride_ = 0;
+  size_t run_bytes_ = 0, plane_stride_ = 0;
 };
 
 }  // namespace bnnconv

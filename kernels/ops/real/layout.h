@@ -18,14 +18,28 @@ struct RealTile {
   int first_sum_row, sum_rows, rows_above;
 };
 
+// What a lane holds: `fold` pooled pixels side by side, and a sum for each of their columns, which are its phases.
+struct Lane {
+  Lane() = default;
+  Lane(const RealProblem& problem, int pooled_pixels);
+
+  int fold = 1;
+  int columns = 1;  // of sums, from one lane to the next
+  int phases = 1;   // fewer, if the pool skips some
+  int period = 1;   // the input's values from one lane to the next
+  int pixels = 1;   // of the input, that its sums read
+};
+
 // What a scheme spends on a tile. Costs count vector instructions, which ranks schemes alike on every core.
 struct RowCosts {
   int step_rows;        // of sums, which it computes together
   int spare_rows;       // that it writes below a step
+  int step_calls;       // of kernels, for a block of outputs
   double vector;        // one vector of sums of one output
   double step_rows_in;  // rows of the band for each step
   double extra_rows_in;
-  double row_in;  // one vector's worth of a row of the band
+  double weight_bytes, row_in_planes;  // for what the caches must hold
+  double row_in;                       // one vector's worth of a row of the band
 };
 
 // Sums are [output of the block][row][phase][lane]. Strides count bytes.
@@ -33,14 +47,18 @@ struct RowCosts {
 // Tiles do not depend on the number of threads, so that rounding does not either.
 struct RealLayout {
   RealLayout() = default;
-  RealLayout(const RealProblem& problem, int lanes, const RowCosts& costs);
+  RealLayout(const RealProblem& problem, const Lane& each_lane, const micro::RealKernels& kernels,
+             const RowCosts& costs);
 
   RealTile Tile(const RealProblem& problem, int task) const;
   int64_t sums_bytes() const { return block_outputs * output_stride; }
 
+  size_t run_bytes() const { return static_cast<size_t>(vectors) * lanes * micro::kWordBytes; }
+
   // The vectors of one phase of `rows` rows of sums, whose input is `band_stride` from row to row.
   std::vector<micro::Spot> Spots(int rows, int64_t band_stride) const;
 
+  Lane lane;
   int lanes = 0, block_outputs = 0;
   int tile_rows = 0, tile_columns = 0, tasks = 0;
   int sum_rows = 0;  // of the largest tile
@@ -50,6 +68,8 @@ struct RealLayout {
 
  private:
   void SetRows(const RealProblem& problem, const RowCosts& costs, int rows);
+
+  int cache_bytes_ = 0;
 };
 
 }  // namespace bnnconv

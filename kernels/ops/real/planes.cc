@@ -4,29 +4,22 @@
 #include <cstring>
 
 namespace bnnconv {
-namespace {
 
 using micro::kQuad;
 using micro::kWordBytes;
 
-// The pixels that the phases of one lane read.
-int LanePixels(const RealProblem& p) { return static_cast<int>((p.phases() - 1) * p.x.stride + p.x.span()); }
-
-int CountPlanes(const RealProblem& p, Words words) {
-  return words == Words::kBytes ? p.phases() * Planes::RowTerms(p, words)
-                                : std::min(p.period(), LanePixels(p) * p.channels);
+int Planes::Count(const RealProblem& p, const Lane& lane, Words words) {
+  return words == Words::kBytes ? lane.phases * RowTerms(p, words) : std::min(lane.period, lane.pixels * p.channels);
 }
-
-}  // namespace
 
 Planes::Planes(const micro::RealKernels& kernels, const RealProblem& problem, const RealLayout& layout, Words words,
                ScratchLayout& scratch)
-    : kernels_(kernels), problem_(problem), words_(words), count_(CountPlanes(problem, words)) {
-  const int step = problem.period() / problem.channels, lanes = layout.vectors * layout.lanes;
-  const int later_lanes = words == Words::kFloats ? (LanePixels(problem) - 1) / step : 0;
+    : kernels_(kernels), problem_(problem), lane_(layout.lane), words_(words), count_(Count(problem, lane_, words)) {
+  const int step = lane_.period / problem.channels, lanes = layout.vectors * layout.lanes;
+  const int later_lanes = words == Words::kFloats ? (lane_.pixels - 1) / step : 0;
   plane_lanes_ = RoundUp(lanes + later_lanes, kQuad);
   plane_bytes_ = RoundUp(plane_lanes_, layout.lanes) * kWordBytes;
-  line_pixels_ = std::max(plane_lanes_ * step, (lanes - 1) * step + LanePixels(problem));
+  line_pixels_ = std::max(plane_lanes_ * step, (lanes - 1) * step + lane_.pixels);
   scratch.Place(&line_, (int64_t{line_pixels_} * problem.channels + kQuad) * kWordBytes);
 }
 
@@ -34,21 +27,25 @@ int Planes::RowTerms(const RealProblem& problem, Words words) {
   return words == Words::kBytes ? DivideUp(problem.row_depth(), kWordBytes) : problem.row_depth();
 }
 
-double Planes::Cost(const RealProblem& problem, int lanes, Words words) {
+double Planes::Cost(const RealProblem& problem, const Lane& lane, int lanes, Words words) {
   constexpr double kPerWord = 1.5;
-  return kPerWord * lanes * CountPlanes(problem, words);
+  return kPerWord * lanes * Count(problem, lane, words);
 }
 
 int64_t Planes::Offset(int phase, int term) const {
   const RealProblem& p = problem_;
   if (words_ == Words::kBytes) return (phase * RowTerms(p, words_) + term) * plane_bytes_;
   const int pixel = phase * p.x.stride + term / p.group_channels() * p.x.dilation;
-  const int value = pixel * p.channels + term % p.group_channels();
-  return value % p.period() * plane_bytes_ + value / p.period() * kWordBytes;
+  return ValueOffset(pixel, term % p.group_channels());
+}
+
+int64_t Planes::ValueOffset(int pixel, int channel) const {
+  const int value = pixel * problem_.channels + channel;
+  return value % lane_.period * plane_bytes_ + value / lane_.period * kWordBytes;
 }
 
 void Planes::Fill(const RealTile& tile, int64_t row, const void* input, void* scratch, uint8_t* to) const {
-  const size_t period = problem_.period(), plane_bytes = plane_bytes_;
+  const size_t period = lane_.period, plane_bytes = plane_bytes_;
   uint8_t* const line = line_.In(scratch);
   if (words_ == Words::kFloats) {
     FillLine(tile, row, input, reinterpret_cast<float*>(period == 1 ? to : line));
@@ -56,7 +53,7 @@ void Planes::Fill(const RealTile& tile, int64_t row, const void* input, void* sc
     return;
   }
   FillLine(tile, row, input, reinterpret_cast<int8_t*>(line));
-  for (int phase = 0; phase < problem_.phases(); ++phase) {
+  for (int phase = 0; phase < lane_.phases; ++phase) {
     kernels_.transpose({line + phase * problem_.x.stride * problem_.channels, period, plane_lanes_,
                         RowTerms(problem_, words_), to + Offset(phase, 0), plane_bytes});
   }

@@ -20,12 +20,15 @@ class Planes {
   Planes(const micro::RealKernels& kernels, const RealProblem& problem, const RealLayout& layout, Words words,
          ScratchLayout& scratch);
 
+  static int Count(const RealProblem& problem, const Lane& lane, Words words);
   static int RowTerms(const RealProblem& problem, Words words);
   // In instructions, to fill one vector's worth of a row.
-  static double Cost(const RealProblem& problem, int lanes, Words words);
+  static double Cost(const RealProblem& problem, const Lane& lane, int lanes, Words words);
 
   int64_t row_bytes() const { return count_ * plane_bytes_; }
-  int64_t group_bytes() const { return problem_.group_channels() * plane_bytes_; }
+  int64_t plane_bytes() const { return plane_bytes_; }
+  // Of a channel of one of a lane's pixels, in floats.
+  int64_t ValueOffset(int pixel, int channel) const;
   // Of a term of one row of the kernel, in the first group.
   int64_t Offset(int phase, int term) const;
 
@@ -38,6 +41,7 @@ class Planes {
 
   const micro::RealKernels& kernels_;
   const RealProblem& problem_;
+  Lane lane_;
   Words words_;
   int count_, plane_lanes_, line_pixels_;
   int64_t plane_bytes_;

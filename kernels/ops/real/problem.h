@@ -2,7 +2,6 @@
 #ifndef KERNELS_OPS_REAL_PROBLEM_H_
 #define KERNELS_OPS_REAL_PROBLEM_H_
 
-#include <algorithm>
 #include <cstdint>
 
 #include "kernels/ops/shapes.h"
@@ -30,10 +29,6 @@ struct RealProblem {
     const size_t at = static_cast<size_t>(output) * depth() + row * row_depth() + index;
     return float_filter.empty() ? static_cast<float>(int8_filter[at]) : float_filter[at];
   }
-
-  // A lane is a pooled pixel. It has a sum for each phase, and its input is one period from the next lane's.
-  int phases() const { return std::min(pool_x.stride, pool_x.kernel); }
-  int period() const { return pool_x.stride * x.stride * channels; }
 };
 
 }  // namespace bnnconv

@@ -18,14 +18,14 @@ class RealConvolver {
   virtual ~RealConvolver() = default;
 
   virtual void Fill(const RealTile& tile, const void* input, void* scratch) const = 0;
-  // Writes the tile's rows of sums, for the block from `first_output`.
-  virtual void Convolve(const RealTile& tile, int first_output, void* scratch, uint8_t* sums) const = 0;
+  // Writes the tile's rows of sums, for a block of outputs.
+  virtual void Convolve(const RealTile& tile, int first_output, int end_output, void* scratch, uint8_t* sums) const = 0;
 };
 
 struct RealPlan {
   RealPlan() = default;
-  RealPlan(const RealLayout& tiles, double weight_bytes)
-      : layout(tiles), cycles(tiles.cycles), packed_bytes(weight_bytes) {}
+  RealPlan(const RealProblem& problem, const Lane& lane, const micro::RealKernels& kernels, const RowCosts& costs)
+      : layout(problem, lane, kernels, costs), cycles(layout.cycles), packed_bytes(costs.weight_bytes) {}
 
   RealLayout layout;
   double cycles = 0;  // an estimate, without the pool and the epilogue
@@ -38,10 +38,10 @@ struct RealScheme : NamedScheme {
                                            ScratchLayout&);
 };
 
-extern const RealScheme kDirectScheme, kDotScheme, kWinogradScheme;
+extern const RealScheme kDirectScheme, kDotScheme, kWinogradScheme, kWinograd2dScheme;
 
 // The table behind dispatch, tests and benchmarks. The direct scheme can do any convolution.
-inline constexpr const RealScheme* kRealSchemes[] = {&kDirectScheme, &kDotScheme, &kWinogradScheme};
+inline constexpr const RealScheme* kRealSchemes[] = {&kDirectScheme, &kDotScheme, &kWinogradScheme, &kWinograd2dScheme};
 
 }  // namespace bnnconv
 
