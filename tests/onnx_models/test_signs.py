@@ -83,7 +83,7 @@ def last_layer(make_input, weights=lambda n: n.signs(5, 4, 3, 3)):
     n, x = Net(3, 3, 8, 8), noise(3, 3, 8, 8)
     x[1], x[2] = 0, np.rint(2 * x[2]) / 2
     model = n.model(n.Conv(n.Sign(make_input(n)), weights(n), name="last"))
-    return next(layer for layer in converted(model, x, format_version=1).layers if layer.name == "last")
+    return next(layer for layer in converted(model, x).layers if layer.name == "last")
 
 
 @pytest.mark.parametrize("case", ACCIDENTAL)

@@ -11,8 +11,9 @@ import numpy as np
 
 from bnnconv.analysis import bconv, layout
 from bnnconv.analysis.comparison import Comparison
+from bnnconv.analysis.landings import feeds_a_sign, whole_weights
 from bnnconv.analysis.line import Line, activation_line, line_of
-from bnnconv.analysis.linear import CONV, DEPTHWISE, Linear, as_int8
+from bnnconv.analysis.linear import CONV, DEPTHWISE, WEIGHT_TOLERANCE, Linear
 from bnnconv.analysis.padding import unpadded, unpadded_pool
 from bnnconv.graph import Graph, Op, Tensor, build
 from bnnconv.graph.evaluate import activation_of
@@ -75,6 +76,8 @@ def _start(op: Op) -> _Stem | None:
         return None
     if op[0].channels > (_MAX_CHANNELS if layer.groups == 1 else _MAX_GROUPED_CHANNELS):
         return None
+    if feeds_a_sign(op.output):  # which gives 0 at 0, where Winograd's sums would be a rounding off
+        return None
     x, window, pad_value = unpadded(layer)
     if x.dtype == np.int8 and not ((pad := op[0].made_by("PAD")) and pad[0] is x):  # which fills with the zero point
         x, window = op[0], layer.window
@@ -86,13 +89,15 @@ def _start(op: Op) -> _Stem | None:
 
 
 def _with_small_weights(stem: _Stem) -> _Stem:
-    """Binary, ternary and 8-bit weights take a byte each."""
-    for steps in (1, 127):
-        whole, scale, exact = as_int8(stem.layer.weights, steps)
-        if exact:
-            line = Line.of(len(scale), scale).then(stem.line)
-            return replace(stem, layer=replace(stem.layer, weights=whole), line=line)
-    return stem
+    """Weights of a few bits take a byte each, and whole pixels then give whole sums."""
+    weights = stem.layer.weights
+    if not (found := whole_weights(weights)) or np.abs(found[0]).max() > 127:
+        return stem
+    whole, unit = found
+    if not np.allclose(whole * unit[:, None, None, None], weights, rtol=WEIGHT_TOLERANCE, atol=0):
+        return stem
+    line = Line.of(len(unit), unit).then(stem.line)
+    return replace(stem, layer=replace(stem.layer, weights=whole.astype(np.int8)), line=line)
 
 
 def _on_int8(stem: _Stem, op: Op) -> _Stem | None:

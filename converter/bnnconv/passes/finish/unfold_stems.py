@@ -1,5 +1,6 @@
 """An int8 convolution on a few channels  ->  BUnfold, and the same convolution with a kernel one pixel wide.
 
+It is for format 1, which has no BRealConv2d.
 XNNPACK multiplies eight channels at a time, so on an RGB image five lanes in eight are idle.
 With a window's row laid out as channels nearly all of them work, and the sums are the same.
 """
@@ -28,7 +29,7 @@ def _round_up(count: int, multiple: int) -> int:
 
 
 def _gains(conv: Op) -> bool:
-    outputs, _, width, channels = conv[1].value.shape
+    outputs, _, width, channels = map(int, conv[1].value.shape)
     if channels != conv[0].channels or conv.options["dilationWFactor"] != 1 or not conv[0].quantization:
         return False
     return outputs >= _FEWEST_OUTPUTS and channels < _LANES and _round_up(width * channels, _LANES) < width * _LANES
