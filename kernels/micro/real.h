@@ -96,6 +96,9 @@ struct Transposition {
   size_t to_stride;
 };
 
+// Most of an L2 of 512 KB, as on a Pi 3 and many x86 cores, and of a Pi 4's or a Pi 5's.
+inline constexpr int kSmallCacheBytes = 450 << 10, kLargeCacheBytes = 900 << 10;
+
 struct RealKernels {
   int lanes;
   int cache_bytes;  // that a tile may fill before it goes to memory

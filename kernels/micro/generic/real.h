@@ -180,10 +180,10 @@ void Finish(const FinishArgs& a) {
 
 // With Dots of void, there are no dot products.
 template <class Floats, class Dots = void>
-constexpr RealKernels RealKernelsOf() {
+constexpr RealKernels RealKernelsOf(int cache_bytes = kSmallCacheBytes) {
   RealKernels kernels = {
       .lanes = kLanesOf<F32>,
-      .cache_bytes = 900 << 10,
+      .cache_bytes = cache_bytes,
       .floats = {ProductKernelOf<Floats, 1>(), ProductKernelOf<Floats, 4>(), ProductKernelOf<Floats, 8>()},
       .dots = {},
       .widen = Widen,

@@ -24,7 +24,7 @@
 #endif
 
 namespace bnnconv::micro::neon {
-constexpr RealKernels kReal = RealKernelsOf<LaneProducts>();
+constexpr RealKernels kReal = RealKernelsOf<LaneProducts>(sizeof(void*) == 8 ? kLargeCacheBytes : kSmallCacheBytes);
 }  // namespace bnnconv::micro::neon
 
 #ifdef BNNCONV_SWITCHED_TARGET
@@ -35,7 +35,7 @@ namespace bnnconv::micro {
 
 const RealKernels& NeonReal() {
 #if defined(__aarch64__) && defined(HWCAP_ASIMDDP)
-  static constexpr RealKernels kWithDots = neon::RealKernelsOf<neon::LaneProducts, neon::DotProducts>();
+  static constexpr RealKernels kWithDots = neon::RealKernelsOf<neon::LaneProducts, neon::DotProducts>(kLargeCacheBytes);
   if (getauxval(AT_HWCAP) & HWCAP_ASIMDDP) return kWithDots;
 #endif
   return neon::kReal;
@@ -46,7 +46,7 @@ const RealKernels& InOrderNeonReal() {
   static const RealKernels kKernels = [] {
     RealKernels kernels = NeonReal();
     kernels.floats[kProductKernels - 1].multiply = neon::MultiplyInOrder<neon::LaneProducts>;
-    kernels.cache_bytes = 450 << 10;  // a Pi 3 has half of a Pi 4's
+    kernels.cache_bytes = kSmallCacheBytes;
     return kernels;
   }();
   return kKernels;
