@@ -108,6 +108,16 @@ def test_ops(case, samples):
     converted(model_of(case, samples))
 
 
+@pytest.mark.parametrize("mode", ["nearest", "linear", "cubic"])
+@pytest.mark.parametrize("mapping", ["half_pixel", "pytorch_half_pixel", "asymmetric", "align_corners"])
+def test_resizing(mode, mapping):
+    n, how = Net(1, 2, 9, 10, opset=19), {"mode": mode, "coordinate_transformation_mode": mapping}
+    outputs = [n.Resize(n.x, "", "", [1, 2, *sizes], **how) for sizes in ((14, 14), (4, 1), (18, 7))]
+    outputs += [n.Resize(n.x, "", [1.7, 0.6], axes=[3, 2], exclude_outside=int(mode == "cubic"), **how)]
+    outputs += [n.Resize(n.x, "", "", [1, 2, 4, 3], antialias=1, **how) for _ in range(mode != "nearest")]
+    converted(n.model(*outputs))
+
+
 def test_open_height_and_width():
     n = Net("batch", 3, "height", "width")
     y = n.norm(n.Conv(n.x, n.real(8, 3, 3, 3), pads=[1] * 4, strides=[2, 2]), 8)

@@ -13,7 +13,7 @@ import onnx
 from numpy.lib.stride_tricks import sliding_window_view
 from onnx.reference import ReferenceEvaluator
 
-from bnnconv.frontend.onnx import qonnx
+from bnnconv.frontend.onnx import interpolation, qonnx
 from bnnconv.frontend.onnx.nodes import Node, Unsupported
 from bnnconv.frontend.onnx.windows import Sweep, sweeps, transposed_margins
 from bnnconv.spec.bits import Array
@@ -167,25 +167,13 @@ def pad(x: Array, pads: Any, value: Any = None, axes: Any = None, *, mode: str =
     return np.asarray(np.pad(kept, np.maximum(amounts, 0), **how))
 
 
-def resize(
-    x: Array, roi: Any = None, scales: Any = None, sizes: Any = None, *, axes: Any = None, **options: Any
-) -> Array:
-    chosen = slice(None) if axes is None else list(axes)
-    if options.get("keep_aspect_ratio_policy", "stretch") != "stretch":
-        raise Unsupported("it keeps the aspect ratio")
-    if (mapping := options.get("coordinate_transformation_mode")) == "tf_crop_and_resize":
-        raise Unsupported("it crops")
-    factors, shape = np.ones(x.ndim, np.float32), np.array(x.shape)
-    if by_size := sizes is not None and sizes.size:
-        shape[chosen] = sizes
-    else:
-        factors[chosen] = scales
-        shape = (factors * shape.astype(np.float32)).astype(int)
-    if options.get("nearest_mode") == "simple":  # the rule of the opsets before 11
-        options["nearest_mode"] = "ceil" if (factors < 1).any() else "floor"
-    if by_size or mapping == "align_corners":  # the corners are those of whole pixels
-        return _standard("Resize", x, None, None, shape, **options)
-    return _standard("Resize", x, None, factors, **options)
+def _resize(x: Array, roi: Any = None, scales: Any = None, sizes: Any = None, *, axes: Any = None, **how: Any) -> Array:
+    targets = sizes if sizes is not None and sizes.size else scales
+    for axis, target in zip(range(x.ndim) if axes is None else axes, np.ravel(targets).tolist(), strict=True):
+        if target != (x.shape[axis] if isinstance(target, int) else 1):
+            weights = interpolation.mix(x.shape[axis], target, **how)
+            x = np.moveaxis(np.tensordot(weights, x, (1, axis)), 0, axis).astype(x.dtype)
+    return x
 
 
 _OWN: dict[str, Callable[..., Any]] = {
@@ -196,6 +184,6 @@ _OWN: dict[str, Callable[..., Any]] = {
     "GlobalMaxPool": lambda x: x.max(axis=tuple(range(2, x.ndim)), keepdims=True),
     "MaxPool": _max_pool,
     "Pad": pad,
-    "Resize": resize,
+    "Resize": _resize,
     **qonnx.OPS,
 }

@@ -1,4 +1,4 @@
-"""Resize, whose many modes are told apart by value: resizing an identity matrix shows what each pixel is made of."""
+"""Resize, whose many modes are told apart by value from what each pixel is made of."""
 
 from collections.abc import Callable
 from functools import reduce
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bnnconv.frontend.onnx import reference, sizes
+from bnnconv.frontend.onnx import interpolation, sizes
 from bnnconv.frontend.onnx.nodes import Unsupported
 from bnnconv.frontend.onnx.ops.images import as_image, like_input
 from bnnconv.frontend.onnx.ops.moves import gather, sizes_in
@@ -15,7 +15,6 @@ from bnnconv.frontend.onnx.values import Value, axes_of, fixed
 from bnnconv.frontend.onnx.windows import Sweep
 from bnnconv.spec.bits import Array
 
-_MAX_SIDE = 1 << 13
 _NEAREST, _BILINEAR = "RESIZE_NEAREST_NEIGHBOR", "RESIZE_BILINEAR"
 # What each builtin does, with its alignCorners and halfPixelCenters, in ONNX's terms.
 _BUILTINS = {
@@ -45,7 +44,7 @@ def _resize(
         if target == (size if by_size else 1):
             continue
         if isinstance(size, int):
-            mixes[axis] = _mix(size, sizes.known(target) if by_size else float(target), options)
+            mixes[axis] = interpolation.mix(size, sizes.known(target) if by_size else float(target), **options)
             lengths[axis] = len(mixes[axis])
             continue
         factor = sizes.quotient(target, size) if by_size else target
@@ -55,7 +54,7 @@ def _resize(
             or options.get("coordinate_transformation_mode", "half_pixel") not in _UNIFORM
         ):
             raise NeedsSize
-        mixes[axis], lengths[axis] = _mix(_TYPICAL_SIDE, float(factor), options), size * int(factor)
+        mixes[axis], lengths[axis] = interpolation.mix(_TYPICAL_SIDE, float(factor), **options), size * int(factor)
     if not mixes:
         return x
     if x.ndim in (3, 4) and min(mixes) >= 2 and (builtin := _builtin_for(list(mixes.values()))):
@@ -72,21 +71,15 @@ def _resize(
     return x
 
 
-def _mix(size: int, target: int | float, options: dict[str, Any]) -> Array:
-    """Return [new pixels, old pixels]. An integer is the new size, and a float the factor."""
-    if not 1 <= (target if isinstance(target, int) else target * size) <= _MAX_SIDE or size > _MAX_SIDE:
-        raise Unsupported(f"it resizes {size} pixels by or to {target}; the limit is {_MAX_SIDE} a side")
-    how = (None, np.array([target, size])) if isinstance(target, int) else (np.array([target, 1], np.float32), None)
-    return reference.resize(np.eye(size, dtype=np.float32), None, *how, **options)
-
-
 def _builtin_for(mixes: list[Array]) -> tuple[str, bool, bool] | None:
     for builtin, how in _BUILTINS.items():
         # The builtin finds the nearest pixel in float32, which only a whole factor makes sure of.
         if builtin[0] == _NEAREST and any(len(mix) % mix.shape[1] for mix in mixes):
             continue
-        options = dict(zip(("mode", "coordinate_transformation_mode", "nearest_mode"), how, strict=True))
-        if all(np.allclose(mix, _mix(mix.shape[1], len(mix), options), 0, 1e-6) for mix in mixes):
+        options: dict[str, Any] = dict(
+            zip(("mode", "coordinate_transformation_mode", "nearest_mode"), how, strict=True)
+        )
+        if all(np.allclose(mix, interpolation.mix(mix.shape[1], len(mix), **options), 0, 1e-6) for mix in mixes):
             return builtin
     return None
 
