@@ -9,8 +9,9 @@ import pytest
 from onnx import helper
 
 import bnnconv
-from bnnconv import ConversionWarning, frontend
+from bnnconv import ConversionError, ConversionWarning, frontend
 from bnnconv.frontend.onnx.nodes import QONNX_DOMAINS
+from bnnconv.frontend.onnx.ops import OPS
 from onnx_models.networks import Net, assert_same, binary_layers, converted, in_file, in_onnxruntime, kinds, noise
 from onnx_models.random_networks import RandomNet
 
@@ -116,6 +117,16 @@ def test_resizing(mode, mapping):
     outputs += [n.Resize(n.x, "", [1.7, 0.6], axes=[3, 2], exclude_outside=int(mode == "cubic"), **how)]
     outputs += [n.Resize(n.x, "", "", [1, 2, 4, 3], antialias=1, **how) for _ in range(mode != "nearest")]
     converted(n.model(*outputs))
+
+
+def test_a_misread_op_is_caught_though_later_signs_are_on_an_edge(monkeypatch):
+    n = Net(1, 3, 32, 32)
+    y = n.Tanh(n.Conv(n.x, n.real(16, 3, 1, 1), name="stem"))
+    for _ in range(3):
+        y = n.norm(n.Conv(n.step(n.Add(y, 0.3)), 0.3 * n.signs(16, 16, 3, 3)), 16, 4)
+    monkeypatch.setitem(OPS, "Tanh", OPS["Softsign"])
+    with pytest.raises(ConversionError, match="first to differ: layer 'stem'"):
+        bnnconv.convert(n.model(y))
 
 
 def test_open_height_and_width():

@@ -15,6 +15,7 @@ class Observed:
     # What went into each layer with weights, by its name, channels last. One entry for each call of the layer;
     # where it has a quantiser of its own, the input both before and after that.
     layer_inputs: Mapping[str, Sequence[Array]] = field(default_factory=dict)
+    are_operands: bool = False  # each layer's entries include the very tensor that its weights meet
 
 
 Original = Callable[[Sequence[Array]], Observed]

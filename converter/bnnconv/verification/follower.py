@@ -135,10 +135,12 @@ class SourceFollower(Follower):
 
         return learn
 
-    def misreadings(self) -> list[Finding]:
+    def misreadings(self, are_operands: bool) -> list[Finding]:
         """A tap that fits nothing proves nothing, but it tells where an output that differs went wrong."""
         outputs = (total for key, total in self._totals.items() if isinstance(key, int) and key not in self._on_edge)
-        is_wrong = not all(total.is_exact for total in outputs)
+        # An operand does prove it, though by the output some sign is all but sure to be on an edge.
+        operands = (total for key, total in self._totals.items() if are_operands and key not in self._on_edge)
+        is_wrong = not all(total.is_exact for total in (*outputs, *operands))
         return [finding for finding in self.findings() if not finding[2].is_exact][:is_wrong]
 
 

@@ -50,4 +50,6 @@ class OnnxRun:
             for name in node.reads:
                 if last_reader[name] is node:
                     del known[name]
-        return Observed([known[port.name].transpose(port.axes) for port in self.outputs], layer_inputs)
+        return Observed(
+            [known[port.name].transpose(port.axes) for port in self.outputs], layer_inputs, are_operands=True
+        )

@@ -44,8 +44,8 @@ def observe(module: Any, exported: OnnxRun, inputs: Sequence[Array]) -> Observed
         calls = [x for x in recorder.seen if can_be_equal(x.shape, shape)]
         spare = len(calls) - len(layers)
         for at, (name, held) in enumerate(layers):
-            layer_inputs[name] = [held.arranged(x) for x in (calls[at : at + 1 + spare] if spare >= 0 else calls)]
-    return Observed(outputs, layer_inputs)
+            layer_inputs[name] = [held.arranged(x) for x in calls[at : at + 1 + spare] if spare >= 0]
+    return Observed(outputs, layer_inputs, are_operands=True)
 
 
 def flattened(results: Any) -> list[Any]:
