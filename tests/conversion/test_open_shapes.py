@@ -10,6 +10,7 @@ from bnnconv.graph import read
 from bnnconv.spec import ops
 from networks import (
     ONES,
+    SIGNS,
     as_if_trained,
     assert_close,
     assert_equals_keras,
@@ -89,6 +90,7 @@ def flattened_by_hand(x):
         lambda: [layers.Reshape((1, 1, -1)), conv(8, 1)],
         lambda: [layers.Reshape((6, -1)), conv1d(8)],
         lambda: [layers.Reshape((-1, 16)), norm(), dense(8)],
+        lambda: [layers.Reshape((36, -1, 8)), lq.layers.QuantConv2DTranspose(4, 3, 2, **SIGNS)],
         lambda: [layers.Lambda(flattened_by_hand), norm(), dense(8)],
     ],
 )
@@ -113,3 +115,11 @@ def test_a_recurrent_layer_keeps_its_open_batch(length, recurrent):
     assert interpreter.input_shapes == [(None, length, 8)]
     x = samples(model, 5)
     assert_close(interpreter.predict(x, batch_size=5), model(x))
+
+
+def test_a_heaviside_after_a_transposed_layer_of_open_size():
+    stages = [lq.layers.QuantConv2DTranspose(5, 3, 2, **SIGNS), norm(), conv(4, input_quantizer="ste_heaviside")]
+    model = network((None, None, 6), *stages, batch_size=2)
+    flatbuffer = convert_quietly(model)
+    assert_equals_keras(model, flatbuffer)
+    assert read(flatbuffer).ops()[-1].kind == ops.BCONV

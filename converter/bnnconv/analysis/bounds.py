@@ -23,9 +23,13 @@ def bounds_of(tensor: Tensor, depth: int = 16) -> Bounds:
         return float(line.low.min()), float(line.high.max())
     if op.kind in layout.SELECTIONS:
         return bounds_of(op[layout.SELECTIONS[op.kind]], depth - 1)
-    if op.kind in ("SELECT", "SELECT_V2"):
-        lows, highs = zip(bounds_of(op[1], depth - 1), bounds_of(op[2], depth - 1), strict=True)
-        return min(lows), max(highs)
+    if op.kind in ("CONCATENATION", "SELECT", "SELECT_V2"):
+        low, high = np.inf, -np.inf
+        for x in filter(None, reversed(op.inputs[op.kind != "CONCATENATION" :])):
+            if (bounds := bounds_of(x, depth - 1)) == _UNBOUNDED:
+                return bounds
+            low, high = min(low, bounds[0]), max(high, bounds[1])
+        return low, high
     if op.kind == "DIV" and (factor := _times_own_maximum(op)):
         return -1 / factor, 1 / factor
     return _RANGES.get(op.kind, _UNBOUNDED)

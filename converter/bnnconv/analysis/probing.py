@@ -39,9 +39,13 @@ def invoke(interpreter: Interpreter, inputs: Sequence[Array]) -> list[Array]:
     interpreter.allocate_tensors()
     interpreter.clear_recurrent_state()
     for detail, values in zip(details, inputs, strict=True):
-        interpreter.set_tensor(detail["index"], values)
+        if values.size:  # the interpreter takes and gives no empty tensor
+            interpreter.set_tensor(detail["index"], values)
     interpreter.invoke()
-    return [interpreter.get_tensor(detail["index"]) for detail in interpreter.get_output_details()]
+    return [
+        interpreter.get_tensor(y["index"]) if all(y["shape"]) else np.zeros(y["shape"], y["dtype"])
+        for y in interpreter.get_output_details()
+    ]
 
 
 def run_batches(model: Model, batches: Batches, outputs: Sequence[Tensor]) -> Iterator[list[Array]]:

@@ -54,7 +54,7 @@ def _restate_channels(op: Any) -> Any:
     shape, y = op.outputs[0].shape, op.outputs[0]
     if op.type == "EnsureShape":
         y = op.inputs[0]  # TFLite has no such op
-    elif tf.get_static_value(op.inputs[1]) is not None or (op.type == "Reshape" and _last_part(op.inputs[1]) != -1):
+    elif tf.get_static_value(op.inputs[1]) is not None or (op.type == "Reshape" and not _has_minus_one(op.inputs[1])):
         return None
     if not shape.rank or shape.is_fully_defined() or shape[-1] is None:
         return None
@@ -64,9 +64,8 @@ def _restate_channels(op: Any) -> Any:
     return tf.reshape(y, [-1 if size is None else size for size in sizes])
 
 
-def _last_part(packed: Any) -> Any:
-    """The value of the last entry of a list that has become a tensor, if that entry is constant."""
-    return tf.get_static_value(packed.op.inputs[-1]) if packed.op.type == "Pack" else None
+def _has_minus_one(target: Any) -> bool:
+    return target.op.type == "Pack" and any(tf.get_static_value(size) == -1 for size in target.op.inputs)
 
 
 def _keep_rounding(op: Any) -> Any:
