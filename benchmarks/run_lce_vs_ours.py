@@ -23,7 +23,7 @@ from bnnconv.runtime import instruction_set
 from bnnconv.runtime.files import write_atomically
 from comparison import measured, modelled, tables
 from comparison.engines import LceLibrary, LceProgram, lce_module
-from comparison.folder import OURS, SUITES, VARIANTS, Folder, select
+from comparison.folder import SUITES, VARIANTS, Folder, select
 from comparison.results import Results
 
 
@@ -77,9 +77,7 @@ def run(args: argparse.Namespace) -> Results:
     if args.export_only or (can_export and not args.no_export):
         from comparison.export import export
 
-        is_timed_here = args.isa or not args.board
-        variants = [variant for variant in args.variants if is_timed_here or variant in OURS]
-        export(folder, args.networks, variants, args.real_models)
+        export(folder, args.networks, args.variants, args.real_models, only_modelled=args.board and not args.isa)
     if not (entries := folder.entries()):
         raise ValueError(f'{folder.path} has no files: export them on an x86 machine, after pip install ".[bench]"')
     chosen = select({entry.name: entry.suite for entry in entries}, args.networks)

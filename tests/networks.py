@@ -138,7 +138,7 @@ def kinds(flatbuffer):
 
 def float_layers(flatbuffer):
     """The names of the layers, in any graph of the file, that multiply floats."""
-    found = (op for op in read(flatbuffer).ops() if op.kind in WEIGHTED and op.kind not in ops.CONVOLUTIONS)
+    found = (op for op in read(flatbuffer).ops() if op.kind in WEIGHTED and op.kind not in ops.PACKED_CONVOLUTIONS)
     return {op.layer for op in found if data_input(op).dtype == np.float32}
 
 

@@ -22,7 +22,7 @@ from networks import (
 )
 
 
-def random_network(seed, depth=5, plain=False):
+def random_network(seed, depth=5, plain=False, multi_bit=False):
     """A `plain` one has fixed sizes, and only what Larq Compute Engine's interpreter runs too."""
     rng = np.random.default_rng(seed)
 
@@ -38,12 +38,14 @@ def random_network(seed, depth=5, plain=False):
         return size, options | {"use_bias": pick(False, True), "input_quantizer": quantizer()}
 
     def quantizer():
-        return pick("ste_sign", "ste_sign", "approx_sign", "ste_heaviside")
+        more = [lq.quantizers.SteTern(0.4), lq.quantizers.DoReFa(2)] * 2 if multi_bit else []
+        return pick("ste_sign", "ste_sign", "approx_sign", "ste_heaviside", *more)
 
     def convolution(x):
         groups = pick(1, pick(*(n for n in (1, 2, 3, 5) if x.shape[-1] % n == 0)))
         size, options = window(x)
         kernel = pick("ste_sign", "ste_sign", "magnitude_aware_sign")
+        kernel = pick(kernel, lq.quantizers.SteTern(0.2), lq.quantizers.DoReFa(2, "weights")) if multi_bit else kernel
         layer = conv(groups * pick(3, 16, 32, 45), size, groups=groups, kernel_quantizer=kernel, **options)
         layer._jit_compiled_convolution_op = layer.convolution_op  # compiling would take longer than all the rest
         return layer(x)

@@ -25,8 +25,7 @@ def is_binary(layer):
 def test_zoo(name):
     model = zoo.build(name)
     with warnings.catch_warnings():
-        # DoReFaNet's activations have two bits, so it alone has layers that are quantised and not binary.
-        warnings.simplefilter("ignore" if name == "DoReFaNet" else "error", bnnconv.ConversionWarning)
+        warnings.simplefilter("error", bnnconv.ConversionWarning)
         content = bnnconv.convert(model)
     wanted = {layer.name for layer in model.layers if is_binary(layer)}
     assert len(wanted) > 4 or name == "DoReFaNet"

@@ -1,4 +1,4 @@
-"""Compares a file with Keras itself, where `verify` trusts TensorFlow's float conversion of the model."""
+"""Compares a file with Keras directly, with none of the front end's graph that `verify` goes through."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 
 from bnnconv.frontend.keras import tf
 from bnnconv.spec.bits import Array
-from bnnconv.verification.measures import Difference, sign_difference, value_difference
+from bnnconv.verification.measures import Difference, decoded, level_difference, sign_difference, value_difference
 from bnnconv.verification.taps import Taps
 
 _TIE = 1e-4  # of the RMS: how near to a step a value must be for rounding to decide its side
@@ -29,6 +29,10 @@ def check_against_keras(model: Any, content: bytes, x: Array, exactly: bool) -> 
             ours, slack = ours.reshape(tensor.shape), _TIE * np.sqrt(np.square(tensor).mean())
             streams = [quantizer(tensor + shift).numpy() for shift in (0, -slack, slack)]
             low, high = streams[0].min(), streams[0].max()
+            if ours.dtype.kind == "i":  # planes
+                ours = decoded(ours, streams[0])
+                differences[point] = level_difference(streams, ours)
+                return tf.constant(ours)
             if ours.dtype != bool:
                 ours = ours * (high / ours.max())  # TensorFlow moves a quantiser's last factor into the weights
                 differences[point] = value_difference(streams, ours)

@@ -1,6 +1,7 @@
 """The networks of each suite, and the variants in which each is timed."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +14,7 @@ from comparison.folder import OURS, VARIANTS
 import bnnconv.frontend.keras  # noqa: F401  (chooses Keras 2 before Larq imports TensorFlow)
 
 # isort: split
+import bits
 import blocks
 import shapes
 import zoo
@@ -37,6 +39,10 @@ def all_cases(real_models: Path | None) -> dict[str, Case]:
     for suite, chains in (("shapes", shapes.SHAPES), ("scaling", shapes.SCALING)):
         for name, chain in chains.items():
             cases[name] = Case(suite, Path(shapes.__file__), chain.build, (*OURS, "lce"))
+    for (size, channels), pair in itertools.product(blocks.SHAPES, bits.PAIRS):
+        variants = ("exact", "int8") if pair == ("ternary", "ternary") else ("exact",)
+        build = functools.partial(bits.build, size, channels, *pair)
+        cases[f"{size}x{channels}_{'_'.join(pair)}"] = Case("bits", Path(bits.__file__), build, variants)
     # A trained model cannot be calibrated on random data.
     for path in sorted(real_models.iterdir()) if real_models else []:
         if path.suffix.lower() in (".h5", ".keras", ".tflite"):

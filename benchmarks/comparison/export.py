@@ -21,13 +21,15 @@ from bnnconv.verification import verify
 from comparison import peers
 from comparison.against_keras import check_against_keras
 from comparison.cases import Case, all_cases
-from comparison.folder import OURS, Entry, Folder, digest, select
+from comparison.folder import OURS, Entry, Folder, digest, is_modelled, select
 
 _CALIBRATION_SAMPLES = 8
 _CALIBRATION_VALUES = 1 << 16  # at least, so that a small input gets more samples
 
 
-def export(folder: Folder, wanted: list[str], variants: Sequence[str], real_models: Path | None) -> None:
+def export(
+    folder: Folder, wanted: list[str], variants: Sequence[str], real_models: Path | None, only_modelled: bool = False
+) -> None:
     cases = all_cases(real_models)
     folder.path.mkdir(parents=True, exist_ok=True)
     entries = {entry.name: entry for entry in folder.entries()}
@@ -36,6 +38,8 @@ def export(folder: Folder, wanted: list[str], variants: Sequence[str], real_mode
         entry = entries.get(name) or Entry(name, case.suite, list(cases).index(name))
         network = _Network(case)
         for variant in (variant for variant in case.variants if variant in variants):
+            if only_modelled and not is_modelled(case.suite, variant):
+                continue
             recipe, path = _recipe(case, variant), folder.file(name, variant)
             if entry.recipes.get(variant) == recipe and variant not in entry.faults and path.exists():
                 continue

@@ -12,9 +12,14 @@ import numpy as np
 from bnnconv.runtime.files import write_atomically
 from bnnconv.spec.bits import Array
 
-SUITES = ("blocks", "models", "shapes", "real", "scaling")
+SUITES = ("blocks", "models", "shapes", "real", "scaling", "bits")
 OURS = ("calibrated", "exact")
 VARIANTS = (*OURS, "lce", "float", "int8")
+
+
+def is_modelled(suite: str, variant: str) -> bool:
+    """A peer is not run on an emulated board, unless no stored figure stands for it."""
+    return variant in OURS or suite == "bits"
 
 
 def digest(*parts: str | Path) -> str:

@@ -16,7 +16,7 @@ from bnnconv.cli.console import progress
 from bnnconv.spec.bits import Array
 from comparison import recording
 from comparison.against_reference import check_against_reference
-from comparison.folder import OURS, Entry, Folder, digest
+from comparison.folder import Entry, Folder, digest, is_modelled
 from comparison.results import InstructionCount, Results, Time
 
 _ROOT = Path(__file__).resolve().parents[2]
@@ -50,7 +50,7 @@ def model(folder: Folder, entries: Sequence[Entry], variants: Sequence[str], boa
     peers = {peer: json.loads(path.read_text()) for peer, path in _PEER_CYCLES.items()}
     for entry in entries:
         rows = {}
-        for variant in (variant for variant in folder.variants(entry, variants) if variant in OURS):
+        for variant in (variant for variant in folder.variants(entry, variants) if is_modelled(entry.suite, variant)):
             fault = entry.faults.get(variant)
             row: dict[str, Any] = {"fault": fault} if fault else _remembered(folder, entry, variant, board)
             if row["fault"]:

@@ -1,6 +1,7 @@
 """The results as Markdown, laid out so that it reads well in a terminal too."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from statistics import geometric_mean
 
@@ -19,7 +20,7 @@ def markdown(results: Results) -> str:
     sections = []
     for platform, description in results.platforms.items():
         tables = [_suite(results, platform, suite) for suite in SUITES if suite in TITLES]
-        tables += [_threads(results, platform), _scaling(results, platform)]
+        tables += [_bits(results, platform), _threads(results, platform), _scaling(results, platform)]
         sections.append((f"{platform}, {description}", tables))
     sections += [
         ("Start-up and memory", [_footprints(results)]),
@@ -79,6 +80,23 @@ def _suite(results: Results, platform: str, suite: str) -> Rows:
     if any(len(ratio) > 1 for ratio in ratios):
         means = (_ratio(geometric_mean(ratio.values()) if ratio else None) for ratio in ratios)
         rows.append(["Geometric mean", *[""] * len(NAMES), *means, *[""] * (1 + len(OURS))])
+    return rows
+
+
+def _bits(results: Results, platform: str) -> Rows:
+    """A network is named after its shape, its inputs and its weights."""
+    ours, int8 = (results.find(platform, "bits", variant) for variant in ("exact", "int8"))
+    ratios: dict[str, dict[str, float]] = defaultdict(dict)
+    for name, time in ours.items():
+        shape, inputs, weights = name.split("_")
+        if (binary := ours.get(f"{shape}_binary_binary")) and binary is not time:
+            ratios[f"{inputs} inputs, {weights} weights"][shape] = time.seconds / binary.seconds
+        if name in int8:
+            ratios[f"XNNPACK int8 / {inputs}, {weights}"][shape] = int8[name].seconds / time.seconds
+    shapes = list(dict.fromkeys(shape for row in ratios.values() for shape in row))
+    rows = [["Time over the binary block's", *shapes, "Geometric mean"]]
+    for title, row in ratios.items():
+        rows.append([title, *(_ratio(row.get(shape)) for shape in shapes), _ratio(geometric_mean(row.values()))])
     return rows
 
 

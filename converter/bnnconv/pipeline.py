@@ -84,9 +84,10 @@ def _pipeline(target: str, format_version: int) -> Pipeline:
             [fuse_input, export_lce, sink_reshapes, shrink_weights],
         )
     has_real_ops = format_version >= ops.RECORDS[ops.REAL_CONV].newest_version
+    has_multi_bit_ops = format_version >= ops.RECORDS[ops.MULTI_BIT_CONV].newest_version
     stems = fuse_stems if has_real_ops else unfold_stems
     return Pipeline(
-        [*_SIMPLIFY, binarize_layers, sink_reshapes, fuse_clip],
+        [*_SIMPLIFY, partial(binarize_layers, multi_bit=has_multi_bit_ops), sink_reshapes, fuse_clip],
         [hoist_rounding, fuse_rounding, *_PACK, threshold_in_int8],
         [fold_dequantize, turn_sequences, stems, pool_first, split_concatenations, fuse_input, shrink_weights],
         [turn_sequences, fuse_light_stems] if has_real_ops else [],

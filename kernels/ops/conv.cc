@@ -11,25 +11,6 @@ namespace {
 
 constexpr double kCyclesPerValue = 0.4;  // to binarise an input or to finish an output
 
-// Fills in all of a problem that does not depend on the input's shape.
-Status Describe(const ConvParams& params, Problem* problem) {
-  BNNCONV_RETURN_IF_ERROR(CheckGroups(params.channels, params.outputs, params.groups));
-  BNNCONV_RETURN_IF_ERROR(CheckRange("pad_value", params.pad_value, -1, 1));
-  BNNCONV_RETURN_IF_ERROR(params.ToAxes(&problem->y, &problem->x));
-  problem->pads_with_set_bits = params.pad_value < 0;
-
-  const int64_t taps = int64_t{params.kernel_height} * params.kernel_width;
-  const int group_channels = params.channels / params.groups;
-  BNNCONV_RETURN_IF_ERROR(CheckRange("the kernel's area", taps, 1, kMaxWindow));
-  BNNCONV_RETURN_IF_ERROR(CheckRange("the number of weights of one output", taps * group_channels, 1, kMaxChannels));
-  Filter& filter = problem->filter;
-  filter = {reinterpret_cast<const uint32_t*>(params.filter.data), params.outputs, params.groups,
-            static_cast<int>(taps), group_channels};
-  filter.tap_bits = params.word_aligned_taps ? RoundUp(group_channels, 32) : group_channels;
-  filter.row_words = WordsFor(filter.taps * filter.tap_bits);
-  return CheckSize("filter", params.filter.size, int64_t{filter.outputs} * filter.row_words);
-}
-
 class Conv : public Op {
  public:
   Conv(const ConvParams& params, const Problem& problem, const Selection& selection)
@@ -43,12 +24,10 @@ class Conv : public Op {
 
   Status Init(const ConvParams& params) {
     BNNCONV_RETURN_IF_ERROR(output_.epilogue.InitEpilogue(params.epilogue, params.output_type, params.saturate));
-    const bool may_pad = same_padding_ ? unshaped_.filter.taps > 1 : unshaped_.y.is_padded() || unshaped_.x.is_padded();
-    if (params.pad_value != 0 || !may_pad) {
+    if (params.pad_value == 0) BNNCONV_RETURN_IF_ERROR(output_.InitZeroPadding(*selection_.isa, unshaped_, params));
+    if (!output_.narrow_padding && !output_.wide_padding)
       unshaped_.plain_thresholds = output_.epilogue.sum_thresholds();
-      return {};
-    }
-    return unshaped_.filter.is_wide() ? InitZeroPadding(output_.wide_padding) : InitZeroPadding(output_.narrow_padding);
+    return {};
   }
 
   Status Reshape(const Shape& input, int threads, Shape* output) override {
@@ -115,31 +94,11 @@ class Conv : public Op {
   }
 
  private:
-  template <class Sum>
-  Status InitZeroPadding(std::optional<ZeroPadding<Sum>>& padding) {
-    BNNCONV_RETURN_IF_ERROR(CheckBytes("the sums for zero padding", ZeroPadding<Sum>::Bytes(unshaped_)));
-    padding.emplace(*selection_.isa, unshaped_);
-    return {};
-  }
-
   Status Resize(const Shape& input, Shape* output) {
     problem_ = unshaped_;
-    Axis &y = problem_.y, &x = problem_.x;
     BNNCONV_RETURN_IF_ERROR(CheckShape("input", input, input_type_, problem_.filter.channels()));
-    *output = input;
+    BNNCONV_RETURN_IF_ERROR(problem_.Resize(input, same_padding_, output));
     output->back() = StoredChannels(output_.type, problem_.filter.outputs);
-    if (problem_.filter.taps == 1 && y.stride == 1 && x.stride == 1 && !y.is_padded() && !x.is_padded()) {
-      // Pixels are independent, so all of them make one long row.
-      problem_.batch = 1;
-      x.input = x.output = CountRows(input);
-    } else {
-      if (input.size() != 4) return Status::Error("the input has rank ", input.size(), ", but must have rank 4");
-      problem_.batch = input[0];
-      BNNCONV_RETURN_IF_ERROR(y.Resize("height", input[1], same_padding_));
-      BNNCONV_RETURN_IF_ERROR(x.Resize("width", input[2], same_padding_));
-      (*output)[1] = y.output;
-      (*output)[2] = x.output;
-    }
     return CheckShape("output", *output, output_.type, problem_.filter.outputs);
   }
 
@@ -169,8 +128,9 @@ bool CanConvolveInPlace(DataType output_type, int outputs) {
 }
 
 Status CreateConv(const ConvParams& params, std::unique_ptr<Op>* op) {
+  BNNCONV_RETURN_IF_ERROR(CheckRange("pad_value", params.pad_value, -1, 1));
   Problem problem;
-  BNNCONV_RETURN_IF_ERROR(Describe(params, &problem));
+  BNNCONV_RETURN_IF_ERROR(problem.Describe(params));
   Selection selection;
   BNNCONV_RETURN_IF_ERROR(Select(&selection));
   auto conv = std::make_unique<Conv>(params, problem, selection);

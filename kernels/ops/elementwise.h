@@ -15,6 +15,7 @@ struct ThresholdParams {
   Span<float> float_thresholds;
   Span<int32_t> int8_thresholds;
   Span<int32_t> flip;  // optional
+  int planes = 1;      // of the output, each with its own thresholds and flips
 };
 Status CreateThreshold(const ThresholdParams& params, std::unique_ptr<Op>* op);
 

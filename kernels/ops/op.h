@@ -21,6 +21,7 @@ inline constexpr int kMaxRank = 8;
 inline constexpr int kMaxChannels = 1 << 24;           // also of the products in one binary sum
 inline constexpr int kMaxWindow = 1 << 16;             // of a kernel's area, a stride, a dilation or a padding
 inline constexpr int64_t kMaxBytes = (1LL << 31) - 1;  // of one tensor, or of one op's scratch or packed weights
+inline constexpr int kMaxPlanes = 3;                   // of bits, whose signs add up to a ternary or 2-bit value
 
 inline constexpr size_t kScratchAlignment = 64;
 

@@ -10,7 +10,7 @@
 namespace bnnconv {
 
 // `channels` is the input's. `shape` is the output's, counted in channels.
-Status CreateReshape(int channels, Span<int32_t> shape, std::unique_ptr<Op>* op);
+Status CreateReshape(int channels, Span<int32_t> shape, std::unique_ptr<Op>* op, int planes = 1);
 
 }  // namespace bnnconv
 

@@ -15,6 +15,9 @@ constexpr int StoredChannels(DataType type, int channels) {
   return type == DataType::kBits ? WordsFor(channels) : channels;
 }
 
+// The bits of a row of planes, each of which starts on a word.
+constexpr int PlaneBits(int channels, int planes) { return (planes - 1) * RoundUp(channels, 32) + channels; }
+
 constexpr size_t RowBytes(DataType type, int channels) {
   return static_cast<size_t>(StoredChannels(type, channels)) * (type == DataType::kInt8 ? 1 : 4);
 }

@@ -6,6 +6,7 @@
 #include "kernels/ops/conv.h"
 #include "kernels/ops/elementwise.h"
 #include "kernels/ops/max_pool.h"
+#include "kernels/ops/multi_bit_conv.h"
 #include "kernels/ops/real_conv.h"
 #include "kernels/ops/reshape.h"
 #include "kernels/ops/unfold.h"
@@ -59,23 +60,43 @@ void ReadDilation(NodeReader& node, Window* window) {
   window->dilation_width = node.Int("dilation_width", 1);
 }
 
+// All but the input's type.
+void ReadConvParams(NodeReader& node, ConvParams* params, Layer* layer) {
+  params->output_type = DataTypeOf(node.Output({kTfLiteInt32, kTfLiteInt8, kTfLiteFloat32}));
+  ReadWindow(node, params);
+  ReadDilation(node, params);
+  ReadPadding(node, params);
+  params->channels = node.Int("channels");
+  params->groups = node.Int("groups", 1);
+  params->pad_value = node.Int("pad_value", 0);
+  params->filter = node.Constant<int32_t>(1, "filter", 2);
+  params->epilogue = ReadEpilogue(node, 3, node.Is(3, kTfLiteInt16), layer);
+  params->epilogue.thresholds = node.OptionalConstant<int32_t>(2, "thresholds");
+  if (node.status().ok()) params->outputs = ShapeOf(*node.Find(1))[0];
+}
+
 Status ReadConvolution(NodeReader& node, bool saturate, Layer* layer) {
   ConvParams params;
   params.saturate = saturate;
   params.input_type = DataTypeOf(node.Input({kTfLiteInt32, kTfLiteInt8, kTfLiteFloat32}));
-  params.output_type = DataTypeOf(node.Output({kTfLiteInt32, kTfLiteInt8, kTfLiteFloat32}));
-  ReadWindow(node, &params);
-  ReadDilation(node, &params);
-  ReadPadding(node, &params);
-  params.channels = node.Int("channels");
-  params.groups = node.Int("groups", 1);
-  params.pad_value = node.Int("pad_value", 0);
-  params.filter = node.Constant<int32_t>(1, "filter", 2);
-  params.epilogue = ReadEpilogue(node, 3, node.Is(3, kTfLiteInt16), layer);
-  params.epilogue.thresholds = node.OptionalConstant<int32_t>(2, "thresholds");
+  ReadConvParams(node, &params, layer);
   BNNCONV_RETURN_IF_ERROR(node.status());
-  params.outputs = ShapeOf(*node.Find(1))[0];
   return CreateConv(params, &layer->op);
+}
+
+// `rank` is 2 if the constants have a row for each plane.
+Status ReadThresholds(NodeReader& node, int rank, Layer* layer) {
+  ThresholdParams params;
+  if (node.Input({kTfLiteInt8, kTfLiteFloat32}).type == kTfLiteInt8) {
+    params.int8_thresholds = node.Constant<int32_t>(1, "thresholds", rank);
+  } else {
+    params.float_thresholds = node.Constant<float>(1, "thresholds", rank);
+  }
+  node.Output({kTfLiteInt32});
+  params.flip = node.OptionalConstant<int32_t>(2, "flip", rank);
+  BNNCONV_RETURN_IF_ERROR(node.status());
+  if (rank == 2) params.planes = ShapeOf(*node.Find(1))[0];
+  return CreateThreshold(params, &layer->op);
 }
 
 Status ReadCast(NodeReader& node, TfLiteType from, TfLiteType to, decltype(CreateQuantize) create, Layer* layer) {
@@ -118,18 +139,20 @@ Status ReadRealConv(NodeReader& node, Layer* layer) {
   return CreateRealConv(params, &layer->op);
 }
 
-Status ReadThreshold(NodeReader& node, Layer* layer) {
-  ThresholdParams params;
-  if (node.Input({kTfLiteInt8, kTfLiteFloat32}).type == kTfLiteInt8) {
-    params.int8_thresholds = node.Constant<int32_t>(1, "thresholds");
-  } else {
-    params.float_thresholds = node.Constant<float>(1, "thresholds");
-  }
-  node.Output({kTfLiteInt32});
-  params.flip = node.OptionalConstant<int32_t>(2, "flip");
+Status ReadMultiBitConv(NodeReader& node, Layer* layer) {
+  MultiBitConvParams params;
+  node.Input({kTfLiteInt32});
+  ReadConvParams(node, &params, layer);
+  params.planes = node.Int("planes", 1);
+  params.weight_levels = node.Int("weight_levels", 2);
+  params.output_planes = node.Int("output_planes", 1);
   BNNCONV_RETURN_IF_ERROR(node.status());
-  return CreateThreshold(params, &layer->op);
+  return CreateMultiBitConv(params, &layer->op);
 }
+
+Status ReadThreshold(NodeReader& node, Layer* layer) { return ReadThresholds(node, 1, layer); }
+
+Status ReadMultiThreshold(NodeReader& node, Layer* layer) { return ReadThresholds(node, 2, layer); }
 
 Status ReadMaxPool(NodeReader& node, Layer* layer) {
   node.Input({kTfLiteInt32});
@@ -145,10 +168,10 @@ Status ReadMaxPool(NodeReader& node, Layer* layer) {
 Status ReadReshape(NodeReader& node, Layer* layer) {
   node.Input({kTfLiteInt32});
   node.Output({kTfLiteInt32});
-  const int channels = node.Int("channels");
+  const int channels = node.Int("channels"), planes = node.Int("planes", 1);
   const Span<int32_t> shape = node.Constant<int32_t>(1, "shape");
   BNNCONV_RETURN_IF_ERROR(node.status());
-  return CreateReshape(channels, shape, &layer->op);
+  return CreateReshape(channels, shape, &layer->op, planes);
 }
 
 Status ReadUnfold(NodeReader& node, Layer* layer) {

@@ -33,6 +33,8 @@ Status ReadQuantize(NodeReader& node, Layer* layer);
 Status ReadDequantize(NodeReader& node, Layer* layer);
 Status ReadRescale(NodeReader& node, Layer* layer);
 Status ReadRealConv(NodeReader& node, Layer* layer);
+Status ReadMultiBitConv(NodeReader& node, Layer* layer);
+Status ReadMultiThreshold(NodeReader& node, Layer* layer);
 
 // Larq Compute Engine's ops, each a special case of one of ours.
 Status ReadLceConv(NodeReader& node, Layer* layer);
@@ -58,13 +60,15 @@ inline constexpr LayerKind kLayerKinds[] = {
     {"BConv2dInt8Sat", ReadSaturatingConv, 8, 1},
     {"BThreshold", ReadThreshold, 3, 1},
     {"BMaxPool2d", ReadMaxPool, 2, 1},
-    {"BReshape", ReadReshape, 2, 1},
+    {"BReshape", ReadReshape, 2, 2},
     {"BUnpack", ReadUnpack, 1, 1},
     {"BQuantize", ReadQuantize, 3, 1},
     {"BDequantize", ReadDequantize, 3, 1},
     {"BRescale", ReadRescale, 6, 1},
     {"BUnfold", ReadUnfold, 1, 1},
     {"BRealConv2d", ReadRealConv, 8, 2},
+    {"BMultiBitConv2d", ReadMultiBitConv, 8, 2},
+    {"BMultiThreshold", ReadMultiThreshold, 3, 2},
     {"LceBconv2d", ReadLceConv, 5, kUnversioned},
     {"LceQuantize", ReadLceQuantize, 1, kUnversioned},
     {"LceDequantize", ReadLceDequantize, 1, kUnversioned},

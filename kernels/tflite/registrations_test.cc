@@ -80,6 +80,8 @@ std::vector<Node> Nodes() {
   const Options unfold = {{"version", 1}, {"channels", 3}, {"output_channels", 9}, {"kernel_width", 3}};
   const Options real = {
       {"version", 2}, {"channels", 3}, {"kernel_height", 3}, {"kernel_width", 3}, {"pool_stride_height", 2}};
+  Options ternary = {{"version", 2}, {"planes", 2}, {"weight_levels", 3}};
+  ternary.insert(conv.begin(), conv.end());
   const Shape in = {1, 26, 26, 64}, in_bits = {1, 26, 26, 2}, out = {1, 24, 24, 64}, out_bits = {1, 24, 24, 2};
   const Filled filter = Words({64, 18}, 0xFF), half = Floats({64}, 0.5), one = Floats({64}, 1);
   const Filled fixed_half = Shorts({64}, 1 << 14), fixed_one = Shorts({64}, 1), absent;
@@ -99,6 +101,11 @@ std::vector<Node> Nodes() {
        real,
        {Bytes({1, 40, 40, 3}, 2), Bytes({64, 27}, 3), half, Floats({64}, 1.5)},
        Bytes({1, 19, 38, 64}, 82)},
+      {"BMultiBitConv2d",
+       ternary,
+       {Words({1, 26, 26, 4}, 0), Words({64, 36}, 0xFF), absent, half, one},
+       Floats(out, 577)},
+      {"BMultiThreshold", {{"version", 2}}, {Floats(in, 0.75), Floats({3, 64}, 1)}, Words({1, 26, 26, 6}, -1)},
       {"LceBconv2d", lce_conv, {Words(in_bits, 0), Words({64, 3, 3, 2}, 0xFF), half, one}, Floats(out, 145)},
       {"LceQuantize", {}, {Floats(in, -2)}, Words(in_bits, -1)},
       {"LceDequantize", {}, {Words(in_bits, 0)}, Floats(in, 1)},

@@ -65,7 +65,8 @@ def break_pass(monkeypatch):
 
         broken.__name__ = name
         stages = [
-            [broken if x is getattr(pipeline, name) else x for x in stage] for stage in pipeline.PIPELINES["bnnconv"]
+            [broken if getattr(x, "func", x) is getattr(pipeline, name) else x for x in stage]
+            for stage in pipeline.PIPELINES["bnnconv"]
         ]
         monkeypatch.setitem(pipeline.PIPELINES, "bnnconv", pipeline.Pipeline(*stages))
 
@@ -205,7 +206,7 @@ def test_any_input_of_two_values_is_binary(quantizer):
 
 
 def test_a_calibrated_layer_that_verify_would_reject_is_named():
-    model = network((8, 8, 16), layers.Conv2D(32, 3, name="stem"), norm(), conv(8))
+    model = network((8, 8, 16), layers.Conv2D(32, 3, name="stem"), norm(), residual(conv(32, **ONES), norm()))
     x = samples(model, 16)
     x[0, 0, 0] = 3e3  # makes every step far too coarse
     with warnings.catch_warnings(record=True) as caught:

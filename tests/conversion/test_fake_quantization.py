@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import bnnconv
+from bnnconv.verification import verify
 from networks import (
     assert_equals_keras,
     conv,
@@ -66,10 +67,11 @@ def test_the_output_is_on_its_grid_and_within_a_step(name, through_tflite):
 
 
 def test_a_layer_before_a_sign_needs_no_range_for_its_output():
-    model = network((8, 8, 3), stem(), norm(), layers.MaxPool2D(), conv(8))
+    model = network((8, 8, 20), stem(), norm(), layers.MaxPool2D(), conv(8))
     flatbuffer = convert_quietly(model)
     assert not float_layers(flatbuffer)
     assert_equals_keras(model, flatbuffer)
+    assert not verify(model, flatbuffer, samples(model)).divergence
 
 
 def test_weights_that_are_on_no_grid_stay_as_they_are():

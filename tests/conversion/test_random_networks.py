@@ -29,20 +29,24 @@ def _forget_each_model():
     keras.backend.clear_session()
 
 
-@pytest.mark.parametrize("seed", range(COUNT))
-def test_a_random_network_converts_whole_and_equals_keras(seed, record_property):
-    model = random_network(seed, depth=3)
+@pytest.mark.parametrize(
+    ("seed", "multi_bit"), [*((seed, False) for seed in range(COUNT)), *((seed, True) for seed in SEEDS)]
+)
+def test_a_random_network_converts_whole_and_equals_keras(seed, multi_bit, record_property):
+    model = random_network(seed, depth=3, multi_bit=multi_bit)
     x = samples(model, 4, open_size=9 + seed % 5)
     flatbuffer = convert_quietly(model)
     quantized = {layer.name for layer in model._flatten_layers() if type(layer).__module__.startswith("larq.layers")}
-    packed = {op.layer for op in read(flatbuffer).ops() if op.kind in ops.CONVOLUTIONS}
+    kinds = ops.PACKED_CONVOLUTIONS if multi_bit else ops.CONVOLUTIONS
+    packed = {op.layer for op in read(flatbuffer).ops() if op.kind in kinds}
     assert packed == {name for name in quantized if not name.startswith("int8")}
     assert not packed & float_layers(flatbuffer)
 
     ours, theirs = map(tf.nest.flatten, (bnnconv.Interpreter(flatbuffer).predict(x, len(x)), model(x)))
     assert [y.shape for y in ours] == [tuple(y.shape) for y in theirs]
+    slack = 1e-4 if multi_bit else 2e-5  # Keras rounds as it adds up thirds, and we do not
     close = [
-        np.isclose(a, b, 1e-5, 2e-5 * np.abs(b).max()).reshape(len(x), -1) for a, b in zip(ours, theirs, strict=True)
+        np.isclose(a, b, 1e-5, slack * np.abs(b).max()).reshape(len(x), -1) for a, b in zip(ours, theirs, strict=True)
     ]
     if not (equal := np.concatenate(close, axis=1).all(axis=1)).all():
         # Now and then rounding decides a sign. Then the other samples are equal, and this one is up to the tie.

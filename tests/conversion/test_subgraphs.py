@@ -67,8 +67,8 @@ def test_a_fault_inside_a_loop_is_found():
 
 
 def test_a_quantised_layer_that_stays_in_float_inside_a_loop_is_named():
-    model = network((24,), Repeated([dense(24, name="ternary", kernel_quantizer="ste_tern"), norm()], 2))
-    with pytest.warns(bnnconv.ConversionWarning, match="'ternary' stays in float"):
+    model = network((24,), Repeated([dense(24, name="real", kernel_quantizer=tf.tanh), norm()], 2))
+    with pytest.warns(bnnconv.ConversionWarning, match="'real' stays in float"):
         bnnconv.convert(model)
 
 

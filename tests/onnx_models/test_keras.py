@@ -4,12 +4,11 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
-import pytest
 
 import bnnconv
-from bnnconv import ConversionWarning
+from bnnconv import frontend, pipeline
 from networks import layers, lq, tf
-from onnx_models.networks import assert_same, binary_layers, kinds, noise
+from onnx_models.networks import assert_same, kinds, noise
 from onnx_models.twins import keras_bireal
 
 
@@ -25,10 +24,10 @@ def test_a_bare_sign():
     for name in ("second", "third"):
         steps += [layers.BatchNormalization(gamma_initializer=offset), signed(name)]
     model, x = tf.keras.Sequential([layers.Input((10, 10, 3)), *steps]), noise(4, 10, 10, 3)
-    with pytest.warns(ConversionWarning, match="sign gives 0 at 0, and the sums of layer") as caught:
-        content = bnnconv.convert(model)
-    assert len(caught) == 2
-    assert binary_layers(content) == {"first"}
+    conversion = pipeline.convert_source(frontend.import_model(model))
+    content = conversion.flatbuffer
+    assert sum("sign gives 0 at 0, and the sums of layer" in (x.reason or "") for x in conversion.layers) == 2
+    assert [x.name for x in conversion.layers if x.is_binary] == ["first"]
     assert_same([bnnconv.Interpreter(content).predict(x)], [model(x).numpy()])
 
 

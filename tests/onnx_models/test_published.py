@@ -24,6 +24,8 @@ MODELS = {
     "cnv_cifar10_w2a2": 0,
     "unsw_w2a2": 0,
 }
+# How many have three or four levels on one side or on both.
+MULTI_BIT = {"tfc_1w2a": 4, "cnv_cifar10_w2a2": 5, "unsw_w2a2": 2}
 
 
 @pytest.fixture
@@ -49,6 +51,7 @@ def test_stored_outputs(published, name):
     content = bnnconv.convert(path)
     assert agreeing(bnnconv.Interpreter(content).predict(x), y) >= 99
     assert len(binary_layers(content)) == MODELS[name]
+    assert kinds(content).count("BMultiBitConv2d") == MULTI_BIT.get(name, 0)
     assert "TRANSPOSE" not in kinds(content)[1:]
     assert "BUnpack" not in kinds(content)[:-1]
 

@@ -78,12 +78,12 @@ STRUCTURAL = {
 }
 
 
-def last_layer(make_input, weights=lambda n: n.signs(5, 4, 3, 3)):
+def last_layer(make_input, weights=lambda n: n.signs(5, 4, 3, 3), format_version=None):
     """The samples are noise, a black image, and one of few values."""
     n, x = Net(3, 3, 8, 8), noise(3, 3, 8, 8)
     x[1], x[2] = 0, np.rint(2 * x[2]) / 2
     model = n.model(n.Conv(n.Sign(make_input(n)), weights(n), name="last"))
-    return next(layer for layer in converted(model, x).layers if layer.name == "last")
+    return next(layer for layer in converted(model, x, format_version=format_version).layers if layer.name == "last")
 
 
 @pytest.mark.parametrize("case", ACCIDENTAL)
@@ -92,10 +92,11 @@ def test_a_zero_by_accident(case):
 
 
 @pytest.mark.parametrize("case", STRUCTURAL)
-def test_a_zero_by_design(case):
+@pytest.mark.parametrize("format_version", [1, None])
+def test_a_zero_by_design(case, format_version):
     make_input, cause = STRUCTURAL[case]
-    layer = last_layer(make_input)
-    assert layer.surprising
+    layer = last_layer(make_input, format_version=format_version)
+    assert layer.surprising if format_version else layer.input_levels == 3
     assert cause in layer.reason
     assert "where(x >= 0, 1.0, -1.0)" in layer.reason
 

@@ -193,6 +193,41 @@ def real_convolution(rng):
     return Case(ops.REAL_CONV, inputs, options, output_type)
 
 
+def multi_bit_convolution(rng):
+    """A binary case, with more planes on either side."""
+    case = convolution(rng)
+    options, x = case.options, case.inputs["input"]
+    planes, levels, outputs = pick(rng, 1, 2, 2, 3), pick(rng, 2, 3, 3, 4), len(case.inputs["filter"])
+    shape, words = (*x.shape[:-1], planes * bits.words(options["channels"])), case.inputs["filter"].shape[1]
+    case.kind = ops.MULTI_BIT_CONV
+    case.inputs["input"] = integers(rng, np.int32, shape)
+    case.inputs["filter"] = integers(rng, np.int32, (outputs, words * (2 if levels > 2 else 1)))
+    if rng.random() < 0.15:  # sums at their extremes
+        case.inputs["input"][...], case.inputs["filter"][::2] = pick(rng, 0, -1), pick(rng, 0, -1)
+    options |= {"planes": planes, "weight_levels": levels, "pad_value": pick(rng, 0, *range(-planes, planes + 1, 2))}
+    if "thresholds" in case.inputs:
+        options["output_planes"] = pick(rng, 1, 2, 3)
+        rows = [rng.permutation(case.inputs["thresholds"]) for _ in range(options["output_planes"])]
+        case.inputs["thresholds"] = np.concatenate(rows)
+    return case
+
+
+def multi_threshold(rng):
+    case, planes = threshold(rng), pick(rng, 1, 2, 3)
+    case.kind, channels = ops.MULTI_THRESHOLD, case.inputs["input"].shape[-1]
+    case.inputs["thresholds"] = np.stack([np.roll(case.inputs["thresholds"], plane) for plane in range(planes)])
+    if "flip" in case.inputs:
+        case.inputs["flip"] = activations(rng, np.int32, (planes, channels))
+    return case
+
+
+def reshape_of_planes(rng):
+    case, planes = reshape(rng), pick(rng, 2, 3)
+    *pixels, words = case.inputs["input"].shape
+    case.inputs["input"], case.options["planes"] = integers(rng, np.int32, (*pixels, planes * words)), planes
+    return case
+
+
 def threshold(rng):
     shape, dtype = any_shape(rng), pick(rng, np.float32, np.int8)
     inputs = {"input": activations(rng, dtype, shape)}
@@ -266,4 +301,5 @@ def batch_of_cases(seed):
     """One of each op, and more convolutions, which have the most ways to go wrong."""
     rng = np.random.default_rng(seed)
     makers = [threshold, max_pool, reshape, unfold, unpack, quantize, dequantize, rescale, *[convolution] * 13]
-    return [make(rng) for make in [*makers, *[real_convolution] * 3]]
+    makers += [*[real_convolution] * 3, *[multi_bit_convolution] * 3, multi_threshold, reshape_of_planes]
+    return [make(rng) for make in makers]

@@ -3,6 +3,7 @@
 import json
 from dataclasses import dataclass
 
+import larq as lq
 import numpy as np
 import pytest
 
@@ -42,7 +43,11 @@ def files(tmp_path_factory):
         *(layers.Conv2D(40, 3, padding="same", name="stem"), norm()),
         residual(conv(40, padding="same", name="block"), clip, norm()),
         *(conv(24, groups=2, strides=2, name="grouped"), norm(), layers.Flatten()),
-        *(dense(16, name="dense"), norm(), dense(10, kernel_quantizer="ste_tern", name="ternary")),
+        *(
+            dense(16, name="dense"),
+            norm(),
+            dense(10, kernel_quantizer=lq.quantizers.DoReFa(3, "weights"), name="three_bits"),
+        ),
     )
     model.save(folder / "model.h5")
     source, data = write(frontend.import_model(model).model), samples(model, 32)

@@ -16,7 +16,7 @@ from bnnconv.runtime.contents import parse_options
 from networks import conv, dense, keras, layers, network, norm, tampered
 
 HOSTILE = '<script>document.title = "taken"</script>\x1b[2J"&é'
-MACS = {"stem": 144 * 27 * 40, "block": 144 * 360 * 40, "grouped": 25 * 180 * 24, "dense": 600 * 16, "ternary": 160}
+MACS = {"stem": 144 * 27 * 40, "block": 144 * 360 * 40, "grouped": 25 * 180 * 24, "dense": 600 * 16, "three_bits": 160}
 
 
 def edited(source, destination, layer, change):
@@ -36,7 +36,7 @@ def test_convert_says_what_it_did_and_no_more(files, root, tmp_path):
     done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
     assert [line.split()[0].rstrip(".") for line in done.stderr.splitlines()] == ["Loading", "Tracing", "Converting"]
     assert "Layers made binary: 3\n  block\n  grouped\n  dense\nLayers left in float: 2\n" in done.stdout
-    assert re.search(r"! ternary +.*its weights have more than two values", done.stdout)
+    assert re.search(r"! three_bits +.*its weights have more than two values", done.stdout)
     assert re.search(r"\d kB -> [\d.]+ kB, [\d.]+x smaller\n$", done.stdout)
     data = np.load(files / "data.npy")
     made, wanted = (bnnconv.Interpreter(path).predict(data) for path in (command[-1], files / "exact.tflite"))

@@ -1,7 +1,5 @@
 """`verify` accepts what is right, whatever its layers, and names the layer that was made wrong."""
 
-import contextlib
-
 import larq as lq
 import numpy as np
 import pytest
@@ -170,8 +168,7 @@ MODELS = {
 def test_right_files_pass_at_every_layer(name):
     model = MODELS[name]()
     source = traced(model)
-    with pytest.warns(bnnconv.ConversionWarning) if name == "two_bits" else contextlib.nullcontext():
-        content = bnnconv.convert(source)
+    content = bnnconv.convert(source)
     result = verify(source, content, samples(model))
     assert result.is_exact, str(result.divergence)
     assert len(result.blocks) > len(model.outputs)

@@ -6,11 +6,13 @@ import numpy as np
 
 from bnnconv.analysis import layout
 from bnnconv.analysis.chain import variables
+from bnnconv.analysis.grids import EvenWeights, even_levels
 from bnnconv.analysis.levels import Levels, two_levels
 from bnnconv.analysis.linear import BinaryWeights, Linear, as_int8
 from bnnconv.analysis.padding import unpadded
 from bnnconv.graph import Refusal, Tensor
 from bnnconv.graph.evaluate import ELEMENTWISE
+from bnnconv.spec.bits import Array
 
 MANY_INPUT_VALUES = "its weights are binary, but its input has more than two values"
 MANY_WEIGHT_VALUES = "its input is binary, but its weights have more than two values"
@@ -21,12 +23,16 @@ _FEW_LEVELS = 16
 
 @dataclass(frozen=True)
 class BinaryLayer:
-    """A layer whose input is `middle + half_gap * sign`. The half gap is folded into `weights`."""
+    """A layer whose input is `middle + half_gap * mean(signs)`, of one sign or of a few planes of them.
+
+    The factor on each sign is folded into `weights`.
+    """
 
     layer: Linear  # on the input before padding, which for a 1-D layer may still be a sequence
     levels: Levels
     weights: BinaryWeights
     pad_value: int
+    planes: int = 1
 
 
 def as_binary(layer: Linear) -> BinaryLayer | Refusal:
@@ -37,16 +43,39 @@ def as_binary(layer: Linear) -> BinaryLayer | Refusal:
         layer, levels = narrow, two_levels(narrow.input)
     if levels is None:
         return _refuse_input(layer)
-    half_gap = layer.per_weight(levels.half_gap).astype(np.float32)
-    weights = BinaryWeights.of(layer.weights if (half_gap == 1).all() else layer.weights * half_gap)
+    weights = BinaryWeights.of(_per_sign(layer, levels, 1))
     if weights is None:
         if BinaryWeights.of(layer.weights):
             return Refusal("its input channels have different scales, which a count of bits cannot weigh", True)
         return Refusal(MANY_WEIGHT_VALUES, _has_few_levels(layer))
-    pad_bits = set(((value - levels.middle) / levels.half_gap).round(6)) if window.pads else {0}
-    if pad_bits not in ({-1}, {0}, {1}):
+    if (pad_value := _pad_value(layer, levels, 1, value)) is None:
         return Refusal("it pads with a value that is neither of its input's two values, nor midway between them", True)
-    return BinaryLayer(layer, levels, weights, int(pad_bits.pop()))
+    return BinaryLayer(layer, levels, weights, pad_value)
+
+
+def as_multi_bit(layer: Linear) -> BinaryLayer | None:
+    """For a layer that is not binary: whether its input and its weights each have at most four even levels."""
+    x, window, value = unpadded(layer)
+    layer = replace(layer, input=x, window=window)
+    if not (BinaryWeights.of(layer.weights) or EvenWeights.of(layer.weights)):
+        return None
+    if not (found := (levels, 1) if (levels := two_levels(x)) else even_levels(x)):
+        return None
+    scaled, pad_value = _per_sign(layer, *found), _pad_value(layer, *found, value)
+    weights = BinaryWeights.of(scaled) or EvenWeights.of(scaled)
+    return BinaryLayer(layer, found[0], weights, pad_value, found[1]) if weights and pad_value is not None else None
+
+
+def _per_sign(layer: Linear, levels: Levels, planes: int) -> Array:
+    factor = layer.per_weight(levels.half_gap / planes).astype(np.float32)
+    return layer.weights if (factor == 1).all() else layer.weights * factor
+
+
+def _pad_value(layer: Linear, levels: Levels, planes: int, value: float) -> int | None:
+    """Return the padding as a sum of signs, or as 0 if it is midway."""
+    means = (value - levels.middle) / levels.half_gap if layer.window.pads else 0
+    totals = (0, *range(-planes, planes + 1, 2))
+    return next((total for total in totals if np.abs(means - total / planes).max() < 5e-7), None)
 
 
 def _without_zero_channels(layer: Linear) -> Linear | None:
@@ -59,12 +88,12 @@ def _without_zero_channels(layer: Linear) -> Linear | None:
 
 
 def _refuse_input(layer: Linear) -> Refusal:
-    is_rounded = _is_rounded(layer.input)
+    has_levels = _is_rounded(layer.input)
     if BinaryWeights.of(layer.weights):
-        reason = MANY_INPUT_VALUES if is_rounded else "its weights are binary, but its input is real-valued"
-        return Refusal(reason, is_rounded, blames_weights=False)
+        reason = MANY_INPUT_VALUES if has_levels else "its weights are binary, but its input is real-valued"
+        return Refusal(reason, has_levels, blames_weights=False)
     few_levels = _has_few_levels(layer)
-    return Refusal(MANY_OF_BOTH if few_levels or is_rounded else "it is real-valued", few_levels)
+    return Refusal(MANY_OF_BOTH if few_levels or has_levels else "it is real-valued", few_levels)
 
 
 def _is_rounded(tensor: Tensor, depth: int = 8) -> bool:

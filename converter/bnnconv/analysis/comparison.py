@@ -12,17 +12,29 @@ from bnnconv.spec.bits import Array
 
 @dataclass(frozen=True)
 class Comparison:
-    """Gives true, the bit of -1, for `(x < thresholds) ^ flip`."""
+    """Gives true, the bit of -1, for `(x < thresholds) ^ flip`. A BMultiThreshold has a row of both for each plane."""
 
     thresholds: Array
     flip: Array
 
     @staticmethod
     def of(op: Op) -> "Comparison":
-        channels, flip = op[0].channels, op.get("flip")
+        thresholds, flip = op["thresholds"].value, op.get("flip")
         return Comparison(
-            op["thresholds"].value, bits.unpack(flip.value, channels) if flip else np.zeros(channels, bool)
+            thresholds, bits.unpack(flip.value, op[0].channels) if flip else np.zeros(thresholds.shape, bool)
         )
+
+    @staticmethod
+    def of_planes(planes: Sequence["Comparison"]) -> "Comparison":
+        stacked = Comparison(np.stack([x.thresholds for x in planes]), np.stack([x.flip for x in planes]))
+        return stacked if len(planes) > 1 else planes[0]
+
+    @property
+    def planes(self) -> list["Comparison"]:
+        return [Comparison(*row) for row in zip(np.atleast_2d(self.thresholds), np.atleast_2d(self.flip), strict=True)]
+
+    def packed_like(self, tensor: Tensor) -> Tensor:
+        return build.packed_like(tensor, len(self.planes))
 
     def __call__(self, x: Array) -> Array:
         return np.asarray((x < self.thresholds) ^ self.flip)

@@ -16,7 +16,7 @@ from bnnconv.spec.bits import Array
 
 _LARGEST = 1e30  # leaves a batch norm room before it overflows
 _TINY = 1e-30  # a threshold this close below 0 comes from underflow
-_MAX_STRETCHES = 6  # a spelling such as where(sign(x) == 0, 1, sign(x)) is proved piece by piece
+_STRETCHES_PER_VALUE = 3  # a spelling such as where(sign(x) == 0, 1, sign(x)) is proved piece by piece
 _KINKED = ("ABS", "CAST", "EQUAL", "LEAKY_RELU", "NOT_EQUAL", "PRELU", "SQUARE")
 _PROBES = np.array([-_LARGEST, -30, -1, -0.3, 0, 0.3, 1, 30, _LARGEST], np.float32)[:, None]
 _DENORMALS = (1 << 23) - 1
@@ -37,6 +37,25 @@ def find_jump(
     then: Callable[[Array], Array] = lambda y: y,
 ) -> Jump | None:
     """Return the jump that `then(chain(x))` is on `domain`, if it is one. `then` must be monotone."""
+    if (found := _stretches(chain, domain, then, most=2)) is None:
+        return None
+    starts, values = found
+    changes = values != values[0]
+    threshold = np.where(changes.any(axis=0), np.where(changes, starts, np.inf).min(axis=0), -np.inf).astype(np.float32)
+    threshold[(threshold > -_TINY) & (threshold < 0)] = 0
+    return Jump(threshold, values[0], values[-1])
+
+
+def find_values(chain: Chain, domain: tuple[float, float], most: int) -> Array | None:
+    """Return rows of all that each channel gives on `domain`, if its value changes fewer than `most` times."""
+    found = _stretches(chain, domain, lambda y: y, most)
+    return None if found is None else found[1]
+
+
+def _stretches(
+    chain: Chain, domain: tuple[float, float], then: Callable[[Array], Array], most: int
+) -> tuple[Array, Array] | None:
+    """Cut the domain into stretches on which the value is constant. Return a row of starts and of values for each."""
     if chain.source.dtype != np.float32:
         return None
     start, last = (np.full(chain.source.channels, _rank(np.clip(end, -_LARGEST, _LARGEST))) for end in domain)
@@ -45,27 +64,27 @@ def find_jump(
         low, high = then(_image(chain, _float(np.stack([first, final]))))
         return np.asarray(low == high)
 
+    def has_too_many(values: Array) -> bool:
+        return bool(((values[1:] != values[:-1]).sum(axis=0) >= most).any())
+
     seen = then(chain(np.clip(_PROBES, _float(start), _float(last))))
-    if ((seen[1:] != seen[:-1]).sum(axis=0) > 1).any():  # a quick refusal, which spares most chains the search
+    if has_too_many(seen):  # a quick refusal, which spares most chains the search
         return None
-    below = above = seen[0]
-    threshold = np.full(len(start), -np.inf, np.float32)
-    for _ in range(_MAX_STRETCHES):
+    starts, values = [_float(start)], [seen[0]]
+    for _ in range(_STRETCHES_PER_VALUE * most):
         done = is_constant(start, last)
         if done.all():
-            threshold[(threshold > -_TINY) & (threshold < 0)] = 0
-            return Jump(threshold, below, above)
+            return np.stack(starts), np.stack(values)
         reached, beyond = start, last
         while (beyond - reached > 1).any():
             middle = (reached + beyond) // 2
             holds = is_constant(start, middle)
             reached, beyond = np.where(holds, middle, reached), np.where(holds, beyond, middle)
         start = np.where(done, start, beyond)
-        value = then(chain(_float(start)))
-        changed = value != above
-        if (changed & (threshold > -np.inf)).any():
+        starts.append(_float(start))
+        values.append(then(chain(starts[-1])))
+        if has_too_many(np.stack(values)):
             return None
-        threshold, above = np.where(changed, _float(start), threshold), value
     return None
 
 

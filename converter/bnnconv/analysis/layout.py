@@ -62,9 +62,9 @@ def only_adds_or_drops_unit_axes(op: Op) -> bool:
 
 def regrouped(values: Array, channels: int) -> Array | None:
     """Carry per-channel values across a reshape that leaves `channels` on the last axis."""
-    period = np.gcd(len(values), channels)
-    rows = values.reshape(-1, period)
-    return np.tile(rows[0], channels // period) if channels and (rows == rows[0]).all() else None
+    period = np.gcd(values.shape[-1], channels)
+    rows = values.reshape(*values.shape[:-1], -1, period)
+    return np.tile(rows[..., 0, :], channels // period) if channels and (rows == rows[..., :1, :]).all() else None
 
 
 def pad_value(op: Op) -> float | None:

@@ -121,6 +121,7 @@ class BinaryWeights:
     negative: Array  # [outputs, weights of an output]
     scale: Array
     shift: Array
+    levels: int = 2
 
     @staticmethod
     def of(weights: Array) -> "BinaryWeights | None":

@@ -12,7 +12,7 @@ from typing import Any
 from bnnconv.cli.console import ExitCode, check_output, progress, show, table
 from bnnconv.cli.data import add_data_arguments, load_samples, positive
 from bnnconv.cli.sources import add_source_arguments, load_source
-from bnnconv.inspection.units import format_bytes
+from bnnconv.inspection.units import format_bytes, format_levels
 from bnnconv.runtime.files import write_atomically
 
 _TYPES = ("float32", "int8", "uint8")
@@ -55,10 +55,15 @@ def run(args: argparse.Namespace) -> int:
         "source_bytes": _size(args.source),
         "output_bytes": len(conversion.flatbuffer),
         "binary_layers": [layer.name for layer in conversion.layers if layer.is_binary],
+        "multi_bit_layers": [
+            {"name": x.name, "input_levels": x.input_levels, "weight_levels": x.weight_levels, "reason": x.reason}
+            for x in conversion.layers
+            if x.input_levels and not x.is_binary
+        ],
         "float_layers": [
             {"name": layer.name, "reason": layer.reason, "quantized": layer.surprising}
             for layer in conversion.layers
-            if not layer.is_binary
+            if not layer.input_levels
         ],
         "calibration": data and {"samples": len(data[0]), "agreement": [record.getMessage() for record in log]},
     }
@@ -91,6 +96,12 @@ def _summary(result: dict[str, Any]) -> list[str]:
     binary, others = result["binary_layers"], result["float_layers"]
     change = f"{before / after:.1f}x smaller" if after <= before else f"{after / before:.1f}x larger"
     lines = [f"Layers made binary: {len(binary)}", *(f"  {name}" for name in binary)]
+    if packed := result["multi_bit_layers"]:
+        lines.append(f"Layers packed with more bits: {len(packed)}")
+        bits = (
+            f"{format_levels(x['input_levels'])} inputs, {format_levels(x['weight_levels'])} weights" for x in packed
+        )
+        lines += table([(f"  {x['name']}", text, x["reason"]) for x, text in zip(packed, bits, strict=True)], "<<<")
     lines.append(f"Layers {'not binary' if calibration else 'left in float'}: {len(others)}")
     if others:
         lines += table([(f"{'!' if x['quantized'] else ' '} {x['name']}", x["reason"]) for x in others], "<<")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from bnnconv.cli.console import ExitCode, check_output, note, printable, show, table
 from bnnconv.cli.data import add_size_argument, fill_with_noise
-from bnnconv.inspection.units import format_bytes, format_count, format_shape
+from bnnconv.inspection.units import format_bytes, format_count, format_levels, format_shape
 from bnnconv.runtime.files import write_atomically
 
 if TYPE_CHECKING:
@@ -51,6 +51,8 @@ def _table(description: "Description") -> list[str]:
         types_in, types_out = (" + ".join(_few([x.type for x in side])) for side in (layer.inputs, layer.outputs))
         shapes = ", ".join(_few([format_shape(y.shape) for y in layer.outputs]))
         weights = format_bytes(layer.weight_bytes) if layer.weight_bytes else ""
+        if layer.weight_levels and layer.weight_levels > 2:
+            weights = f"{format_levels(layer.weight_levels)}, {weights}"
         macs, work = (format_count(layer.macs), f"{share:.1%}") if layer.macs else ("", "")
         rows.append((layer.name, layer.op, types_in, types_out, shapes, weights, macs, work))
     rows += [(name, "output", y.type, "", "", "", "", "") for name, y in description.outputs.items()]

@@ -21,8 +21,8 @@ def custom(kind: str, output: Tensor, options: dict[str, Any] | None = None, **i
     return output
 
 
-def packed_like(tensor: Tensor) -> Tensor:
-    return tensor.like(dtype=np.int32, shape=(*tensor.shape[:-1], bits.words(tensor.channels)))
+def packed_like(tensor: Tensor, planes: int = 1) -> Tensor:
+    return tensor.like(dtype=np.int32, shape=(*tensor.shape[:-1], planes * bits.words(tensor.channels)))
 
 
 def mask(channels: Array) -> Array | None:
@@ -31,9 +31,11 @@ def mask(channels: Array) -> Array | None:
 
 
 def threshold(x: Tensor, thresholds: ArrayLike, flip: ArrayLike = False) -> Tensor:
-    limits = np.broadcast_to(thresholds, x.channels).astype(np.float32 if x.dtype == np.float32 else np.int32)
-    flips = mask(np.broadcast_to(flip, x.channels).astype(bool))
-    return custom(ops.THRESHOLD, packed_like(x), input=x, thresholds=limits, flip=flips)
+    """With a row of thresholds for each of several planes, this is a BMultiThreshold."""
+    rows = np.shape(thresholds)[:-1]
+    limits = np.broadcast_to(thresholds, (*rows, x.channels)).astype(np.float32 if x.dtype == np.float32 else np.int32)
+    flips, kind = mask(np.broadcast_to(flip, limits.shape).astype(bool)), ops.MULTI_THRESHOLD if rows else ops.THRESHOLD
+    return custom(kind, packed_like(x, *rows), input=x, thresholds=limits, flip=flips)
 
 
 def unpack(packed: Tensor, channels: int) -> Tensor:

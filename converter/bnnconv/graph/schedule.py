@@ -10,7 +10,7 @@ def running_order(graph: Graph) -> list[Op]:
     A DenseNet compares each tensor again for every later layer of its stage.
     """
     every_op = graph.ops()
-    waiting = {op for op in every_op if op.kind == ops.THRESHOLD}
+    waiting = {op for op in every_op if op.kind in ops.THRESHOLDS}
     order: dict[Op, None] = {}
     for op in every_op:
         order |= dict.fromkeys([op, *(reader for y in op.outputs for reader in y.consumers if reader in waiting)])

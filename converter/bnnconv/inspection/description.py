@@ -17,6 +17,7 @@ from bnnconv.spec.bits import Array
 from bnnconv.spec.records import Shape
 
 PACKED = "1 bit"
+PLANES = (PACKED, "ternary", "2 bits")  # what one, two and three planes of bits hold
 
 
 @dataclass(frozen=True)
@@ -24,12 +25,12 @@ class Flow:
     """A tensor that is computed as the model runs."""
 
     tensor: int
-    type: str  # PACKED, or the name of a NumPy type
+    type: str  # one of PLANES, or the name of a NumPy type
     shape: tuple[int, ...]  # with channels, not words, on the last axis
 
     @property
     def bits(self) -> int:
-        return 1 if self.type == PACKED else 8 * np.dtype(self.type).itemsize
+        return PLANES.index(self.type) + 1 if self.type in PLANES else 8 * np.dtype(self.type).itemsize
 
 
 @dataclass(frozen=True)
@@ -41,14 +42,17 @@ class Layer:
     weight_bytes: int
     macs: int  # multiply-accumulates, each time that its graph runs
     graph: int = 0  # a loop, a branch or another signature has one of its own
+    weight_levels: int | None = None  # how many values its weights have, if they are packed
 
     @property
     def is_binary(self) -> bool:
+        if self.op == ops.MULTI_BIT_CONV:  # only its output may have more planes
+            return self.weight_levels == 2 and self.inputs[0].type == PACKED
         return self.op in ops.RECORDS and ops.RECORDS[self.op].is_binary
 
     @property
     def operand_bits(self) -> int:
-        return 1 if self.is_binary or not self.inputs else self.inputs[-1].bits
+        return 1 if self.is_binary or not self.inputs else self.inputs[0 if self.weight_levels else -1].bits
 
 
 @dataclass(frozen=True)
@@ -147,7 +151,7 @@ def _layers(
 
     def flows(indices: list[int]) -> tuple[Flow, ...]:
         return tuple(
-            Flow(first + index, PACKED, (*shapes[index][:-1], channels[index]))
+            Flow(first + index, PLANES[channels[index][1] - 1], (*shapes[index][:-1], channels[index][0]))
             if index in channels
             else Flow(first + index, np.dtype(tensors[index]["dtype"]).name, shapes[index])
             for index in indices
@@ -160,22 +164,30 @@ def _layers(
         if op.inputs and not inputs:  # it only expands weights, which count for the op that uses them
             constants |= dict.fromkeys(op.outputs, weight_bytes)
             continue
+        is_packed = op.kind in (*ops.PACKED_CONVOLUTIONS, ops.LCE_BCONV)
+        levels = int(op.options.get("weight_levels", 2)) if is_packed else None
         name = op.layer or (_short_name(tensors[outputs[0].tensor - first]["name"]) if outputs else "")
-        layers.append(Layer(name, op.kind, inputs, outputs, weight_bytes, _macs(op, shapes), contents.graph))
+        layers.append(Layer(name, op.kind, inputs, outputs, weight_bytes, _macs(op, shapes), contents.graph, levels))
     return layers, flows
 
 
-def _packed_channels(every_op: list[StoredOp], tensors: dict[int, dict[str, Any]]) -> dict[int, int]:
-    """Find the int32 tensors that hold bits, and how many a pixel has. Only their readers state that."""
+def _packed_channels(every_op: list[StoredOp], tensors: dict[int, dict[str, Any]]) -> dict[int, tuple[int, int]]:
+    """Find the int32 tensors that hold bits, with their channels and planes. Only their readers state the channels."""
     words = {i: int(x["shape"][-1]) for i, x in tensors.items() if x["dtype"] == np.int32 and len(x["shape"])}
-    channels: dict[int, int] = {}
+    found: dict[int, tuple[int, int]] = {}
     for op in every_op:
         first = op.inputs[0] if op.inputs else -1
+        planes = int(op.options.get("planes", found.get(first, (0, 1))[1]))
         if op.kind in ops.RECORDS and first in words:
-            channels[first] = int(op.options.get("channels") or op.options.get("channels_in") or 32 * words[first])
-        if op.kind in ops.RECORDS or (first in channels and op.kind != "SHAPE"):
-            channels |= {y: 32 * words[y] for y in op.outputs if y in words}
-    return channels
+            channels = int(op.options.get("channels") or op.options.get("channels_in") or 32 * words[first])
+            other_planes = 32 * words[first] // planes * (planes - 1) if op.kind == ops.MAX_POOL else 0
+            found[first] = channels - other_planes, planes
+        if op.kind in (*ops.PACKED_CONVOLUTIONS, ops.MULTI_THRESHOLD):
+            is_threshold = op.kind == ops.MULTI_THRESHOLD
+            planes = int(tensors[op.inputs[1]]["shape"][0] if is_threshold else op.options.get("output_planes", 1))
+        if op.kind in ops.RECORDS or (first in found and op.kind != "SHAPE"):
+            found |= {y: (32 * words[y] // planes, planes) for y in op.outputs if y in words}
+    return found
 
 
 def _macs(op: StoredOp, shapes: dict[int, tuple[int, ...]]) -> int:

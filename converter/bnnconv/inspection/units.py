@@ -11,6 +11,10 @@ def format_count(count: float) -> str:
     return _scaled(count, ("", "k", "M", "G")).rstrip()
 
 
+def format_levels(levels: int) -> str:
+    return "ternary" if levels == 3 else f"{(levels - 1).bit_length()}-bit"
+
+
 def format_shape(shape: Sequence[int]) -> str:
     return "x".join(map(str, shape)) or "scalar"
 

@@ -24,3 +24,14 @@ def unpack(packed: Array, channels: int) -> Array:
     """The inverse of `pack`."""
     octets = np.ascontiguousarray(packed, "<i4").view(np.uint8)
     return np.unpackbits(octets, axis=-1, count=channels, bitorder="little").astype(bool)
+
+
+def unpack_planes(packed: Array, channels: int) -> Array:
+    """Return [..., planes, channels], from planes that lie one after another along the last axis."""
+    return unpack(packed.reshape(*packed.shape[:-1], packed.shape[-1] // words(channels), words(channels)), channels)
+
+
+def pack_planes(negative: Array) -> Array:
+    """The inverse of `unpack_planes`."""
+    *leading, planes, channels = negative.shape
+    return pack(negative).reshape(*leading, planes * words(channels))

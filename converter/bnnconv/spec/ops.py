@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 
 from bnnconv.spec import reference, shapes
 from bnnconv.spec.bits import Array
-from bnnconv.spec.records import MAX_CHANNELS, MAX_WINDOW, Input, Option, Record, Shape, Use
+from bnnconv.spec.records import MAX_CHANNELS, MAX_PLANES, MAX_WINDOW, Input, Option, Record, Shape, Use
 
 LAYER_NAMES = "bnnconv.layers"  # a metadata entry
 DEFAULT_SIGNATURE = "serving_default"
@@ -25,7 +25,11 @@ DEQUANTIZE = "BDequantize"
 RESCALE = "BRescale"
 UNFOLD = "BUnfold"
 REAL_CONV = "BRealConv2d"
+MULTI_BIT_CONV = "BMultiBitConv2d"
+MULTI_THRESHOLD = "BMultiThreshold"
 CONVOLUTIONS = (BCONV, BCONV_SAT)
+PACKED_CONVOLUTIONS = (*CONVOLUTIONS, MULTI_BIT_CONV)  # which have the same epilogues
+THRESHOLDS = (THRESHOLD, MULTI_THRESHOLD)
 
 LCE_BCONV = "LceBconv2d"
 LCE_QUANTIZE = "LceQuantize"
@@ -65,6 +69,7 @@ def _lce_macs(use: Use) -> int:
 
 _BITS, _FLAG, _SIDE = "int32", Option(0, 0, 1), Option(1, 1, MAX_WINDOW)
 _COUNT, _REQUIRED_SIDE = Option(None, 1, MAX_CHANNELS), Option(None, 1, MAX_WINDOW)
+_PLANES = Option(1, 1, MAX_PLANES, since=2)
 _CHANNELS = {"channels": _COUNT}
 _WINDOW = _each("kernel_height kernel_width stride_height stride_width", _SIDE) | {"same_padding": _FLAG}
 _CONVOLUTION_WINDOW = {
@@ -91,7 +96,7 @@ _BCONV = Record(
     (
         _input("int32 int8 float32"),
         Input("filter", _BITS, shapes.binary_filter),
-        Input("thresholds", "int32", shapes.per_filter, optional=True),
+        Input("thresholds", "int32", shapes.sum_thresholds, optional=True),
         *_vectors("multiplier offset low high", "float32 int16", shapes.per_filter, optional=True),
         _SHORTCUT,
     ),
@@ -105,6 +110,31 @@ _BCONV = Record(
 _OURS = (
     _BCONV,
     replace(_BCONV, name=BCONV_SAT, reference=reference.saturating_convolution),
+    replace(
+        _BCONV,
+        name=MULTI_BIT_CONV,
+        inputs=(_input(_BITS), *_BCONV.inputs[1:]),
+        options={
+            **_BCONV.options,
+            **_each("planes output_planes", _PLANES),
+            "weight_levels": Option(2, 2, 4),
+            "pad_value": Option(0, -MAX_PLANES, MAX_PLANES),
+        },
+        since=2,
+        is_binary=False,
+    ),
+    Record(
+        MULTI_THRESHOLD,
+        (
+            _input("int8 float32"),
+            Input("thresholds", "int32 float32", lambda use: (None, *shapes.per_input_channel(use))),
+            Input("flip", _BITS, lambda use: (*use.inputs["thresholds"].shape[:1], *shapes.per_input_word(use)), True),
+        ),
+        _BITS,
+        shapes.multi_threshold,
+        reference=reference.multi_threshold,
+        since=2,
+    ),
     Record(
         THRESHOLD,
         (
@@ -129,7 +159,7 @@ _OURS = (
         (_input(_BITS), Input("shape", "int32", lambda _: (None,))),
         _BITS,
         shapes.reshape,
-        _CHANNELS,
+        _CHANNELS | {"planes": _PLANES},
         reference.reshape,
     ),
     Record(UNPACK, (_input(_BITS),), "int8 float32", shapes.unpack, _CHANNELS, reference.unpack),

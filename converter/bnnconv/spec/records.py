@@ -13,6 +13,7 @@ from bnnconv.spec.bits import Array
 Shape = tuple[int | None, ...]  # None is an open axis
 
 MAX_CHANNELS = 1 << 24
+MAX_PLANES = 3  # of bits, whose signs add up to a ternary or 2-bit value
 MAX_WINDOW = 1 << 16  # of a window's side, a stride, a dilation or a padding
 
 

@@ -76,8 +76,14 @@ def threshold(inputs: Inputs, options: Options, output: Output) -> Array:
     return bits.pack((x < inputs["thresholds"]) ^ _mask(inputs.get("flip"), x.shape[-1]))
 
 
+def multi_threshold(inputs: Inputs, options: Options, output: Output) -> Array:
+    x = inputs["input"]
+    return bits.pack_planes((x[..., None, :] < inputs["thresholds"]) ^ _mask(inputs.get("flip"), x.shape[-1]))
+
+
 def reshape(inputs: Inputs, options: Options, output: Output) -> Array:
-    return bits.pack(bits.unpack(inputs["input"], options["channels"]).reshape(inputs["shape"]))
+    planes = np.moveaxis(bits.unpack_planes(inputs["input"], options["channels"]), -2, 0)
+    return bits.pack_planes(np.stack([plane.reshape(inputs["shape"]) for plane in planes], axis=-2))
 
 
 def unpack(inputs: Inputs, options: Options, output: Output) -> Array:
@@ -98,8 +104,9 @@ def scale(inputs: Inputs, options: Options, output: Output) -> Array:
 
 def binary_sums(x: Array, packed_filter: Array, options: Options) -> Array:
     (height, width), channels = Window.from_options(options).kernel, options["channels"]
-    signs = _signs(bits.unpack(x, channels) if x.dtype == np.int32 else x < 0)
-    weights = _signs(bits.unpack(packed_filter, height * width * channels // options.get("groups", 1)))
+    signs = _signs(bits.unpack_planes(x, channels)).sum(axis=-2) if x.dtype == np.int32 else _signs(x < 0)
+    planes = _signs(bits.unpack_planes(packed_filter, height * width * channels // options.get("groups", 1)))
+    weights = planes.sum(axis=1) + (planes[:, 0] if options.get("weight_levels") == 4 else 0)
     sums = _sums(signs if x.ndim == 4 else signs.reshape(-1, 1, 1, channels), weights, options)
     return (sums if x.ndim == 4 else sums.reshape(*x.shape[:-1], len(weights))).astype(np.int32)
 
@@ -118,7 +125,7 @@ def _sums(image: Array, filters: Array, options: Options) -> Array:
 
 def epilogue(sums: Array, inputs: Inputs, options: Options, output_type: DTypeLike) -> Array:
     if "thresholds" in inputs:
-        return bits.pack(sums < inputs["thresholds"])
+        return bits.pack_planes(sums[..., None, :] < inputs["thresholds"].reshape(-1, sums.shape[-1]))
     multiplier, offset = inputs["multiplier"], inputs["offset"]
     if multiplier.dtype == np.int16:
         values = FixedPoint(multiplier, offset, options.get("input_shift", 0), options.get("fraction_bits", 0))(sums)

@@ -6,7 +6,7 @@ import numpy as np
 
 from bnnconv.spec import bits
 from bnnconv.spec.geometry import NO_PADDING, Window
-from bnnconv.spec.records import Shape, Use, need
+from bnnconv.spec.records import MAX_PLANES, Shape, Use, need
 
 POOL = "pool_"  # begins the names of the options of BRealConv2d's pool
 MAX_REAL_POOL = 64  # its size or its stride
@@ -43,14 +43,21 @@ def weights_per_output(use: Use) -> int:
 
 
 def binary_filter(use: Use) -> Shape:
-    return (None, bits.words(weights_per_output(use)))
+    return (None, bits.words(weights_per_output(use)) * (2 if use.options.get("weight_levels", 2) > 2 else 1))
+
+
+def sum_thresholds(use: Use) -> Shape:
+    return ((per_filter(use)[0] or 0) * use.options.get("output_planes", 1),)
 
 
 def convolution(use: Use) -> Shape:
     window, outputs = _checked_window(use), _checked_outputs(use)
     _check_epilogue(use)
+    pad_value, planes = use.options["pad_value"], use.options.get("output_planes", 1)
+    need(pad_value in (0, *range(-(top := use.options.get("planes", 1)), top + 1, 2)), "pad_value is no sum of signs")
+    need(planes == 1 or use.output.dtype == np.int32, "only packed bits have planes")
     is_dense = window.kernel == window.stride == (1, 1) and not window.pads
-    return (*(use.x.shape[:-1] if is_dense else pixels(use.x.shape, window)), stored_channels(use, outputs))
+    return (*(use.x.shape[:-1] if is_dense else pixels(use.x.shape, window)), planes * stored_channels(use, outputs))
 
 
 def real_filter(use: Use) -> Shape:
@@ -100,6 +107,13 @@ def threshold(use: Use) -> Shape:
     return packed(use)
 
 
+def multi_threshold(use: Use) -> Shape:
+    *pixels, words = threshold(use)
+    planes = use.inputs["thresholds"].shape[0] or 0
+    need(1 <= planes <= MAX_PLANES, f"it has {planes} planes, but must have 1 to {MAX_PLANES}")
+    return (*pixels, words and planes * words)
+
+
 def max_pool(use: Use) -> Shape:
     _check_channels(use, use.options["channels"])
     return (*pixels(use.x.shape, Window.from_options(use.options)), use.x.shape[-1])
@@ -110,7 +124,7 @@ def reshape(use: Use) -> Shape:
     sizes = np.ravel(np.asarray(use.inputs["shape"].data)).tolist()
     need(sizes and sizes[-1] > 0, "the last axis of 'shape' must be given")
     *leading, channels = reshaped((*use.x.shape[:-1], use.options["channels"]), sizes)
-    return (*leading, bits.words(channels or 0))
+    return (*leading, bits.words(channels or 0) * use.options["planes"])
 
 
 def unpack(use: Use) -> Shape:
@@ -199,7 +213,7 @@ def _checked_outputs(use: Use) -> int:
 
 
 def _check_channels(use: Use, channels: int) -> None:
-    stored = bits.words(channels) if use.x.dtype == np.int32 else channels
+    stored = bits.words(channels) * use.options.get("planes", 1) if use.x.dtype == np.int32 else channels
     need(use.x.shape[-1] in (None, stored), f"the input's last axis is {use.x.shape[-1]}, for {channels} channels")
 
 

@@ -11,7 +11,7 @@ from bnnconv.analysis.probing import exposing, invoke
 from bnnconv.errors import ConversionError
 from bnnconv.graph import Graph, Model, Op, Tensor
 from bnnconv.graph.evaluate import real_values, stored_values
-from bnnconv.spec import bits
+from bnnconv.spec import bits, ops
 from bnnconv.spec.bits import Array
 from bnnconv.verification import measures
 from bnnconv.verification.measures import Difference, Streams
@@ -177,7 +177,7 @@ def _at(reader: Op, tensor: Tensor, streams: Streams, tap: Tap) -> tuple[Differe
             return None
         ours = ours.reshape(negative[0].shape)
         return measures.sign_difference(negative, ours), bits.pack(ours) if tensor.dtype == np.int32 else None
-    if not _fits(ours, streams[0]):
+    if not _fits(ours, streams[0]) or reader.kind == ops.MULTI_BIT_CONV:
         return None
     real = _real(tensor, streams, ours.shape)
     if tap.is_binary:
@@ -186,6 +186,9 @@ def _at(reader: Op, tensor: Tensor, streams: Streams, tap: Tap) -> tuple[Differe
         negative = [stream < (levels[0] + levels[1]) / 2 for stream in real]
         ours = np.where(is_known, ours, negative[0])
         difference, forced = measures.sign_difference(negative, ours), np.where(ours, *levels)
+    elif tap.is_planes:
+        forced = measures.decoded(ours, real[0])
+        difference = measures.level_difference(real, forced)
     elif tap.is_int8 and ours.size < measures.MIN_ROWS * ours.shape[-1]:
         return None
     else:

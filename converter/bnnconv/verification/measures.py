@@ -68,6 +68,21 @@ def sign_difference(expected: Streams, negative: Array) -> Difference:
     return Difference(negative.size, int(np.logical_and.reduce([stream != negative for stream in expected]).sum()))
 
 
+def level_difference(expected: Streams, actual: Array) -> Difference:
+    """For a few levels. One that is wrong counts as a flipped sign does."""
+    streams = np.asarray(expected, np.float32)
+    nearest = np.clip(actual, streams.min(axis=0), streams.max(axis=0))
+    return Difference(actual.size, int(np.sum(np.abs(actual - nearest) > 1e-3 * np.ptp(streams[0]))))
+
+
+def decoded(codes: Array, real: Array) -> Array:
+    """Replace each code by the value that `real` mostly has where it stands."""
+    result = np.empty(real.shape, np.float32)
+    for code in np.unique(codes):
+        result[codes == code] = np.quantile(real[codes == code], 0.5, method="lower")
+    return result
+
+
 def levels_of(values: Array) -> tuple[Array, Array] | None:
     """Return each channel's two values, or None if it has more. They are equal where only one has been seen."""
     rows = values.reshape(-1, values.shape[-1])

@@ -23,6 +23,7 @@ class Tap:
     layer: str
     values: Array  # for a binary op, true where the value is -1
     is_int8: bool = False  # so each channel has a scale and an offset that the file does not state
+    is_planes: bool = False  # so each value counts signs, and stands for one of the source's levels
     trunk: Array | None = None  # the int8 values whose signs a binary op takes
 
     @property
@@ -80,11 +81,17 @@ def _trunk(op: Op) -> Tensor | None:
         return None
     threshold = op[0].made_by(ops.THRESHOLD, ops.LCE_QUANTIZE)
     wide = threshold[0] if threshold else op[0]
-    return wide if wide.dtype == np.int8 else None
+    # Of a tensor that only a sign reads, the values may saturate at will.
+    is_shared = len(wide.consumers) > 1 or wide.made_by("CONCATENATION")
+    return wide if wide.dtype == np.int8 and is_shared else None
 
 
 def _tap(op: Op, values: dict[Tensor, Array]) -> Tap:
     x = data_input(op)
+    if op.kind == ops.MULTI_BIT_CONV:
+        negative = bits.unpack_planes(values[x], op.options["channels"])
+        is_binary = negative.shape[-2] == 1
+        return Tap(op.layer, negative[..., 0, :] if is_binary else -negative.sum(axis=-2), is_planes=not is_binary)
     if op.kind not in BINARY:
         return Tap(op.layer, real_values(x, values[x]), is_int8=x.dtype in (np.int8, np.uint8))
     trunk = _trunk(op)

@@ -6,6 +6,7 @@
 #include <cstdint>
 
 #include "kernels/ops/bits.h"
+#include "kernels/ops/conv.h"
 #include "kernels/ops/shapes.h"
 
 namespace bnnconv {
@@ -38,6 +39,12 @@ struct Problem {
   Axis y, x;
   bool pads_with_set_bits = false;            // in the band
   const int32_t* plain_thresholds = nullptr;  // if they are all that follows the sums over the band
+
+  // Fills in all that does not depend on the input's shape.
+  Status Describe(const ConvParams& params, int filter_planes = 1);
+
+  // Fills in the rest, for an input whose shape has been checked. Leaves the output's last axis to the caller.
+  Status Resize(const Shape& input, bool same_padding, Shape* output);
 
   double pixels() const { return static_cast<double>(batch) * y.output * x.output; }
 };

@@ -8,12 +8,25 @@ namespace {
 const auto& PaddingFor(const OutputStage& stage, const SumBlock<int16_t>&) { return stage.narrow_padding; }
 const auto& PaddingFor(const OutputStage& stage, const SumBlock<int32_t>&) { return stage.wide_padding; }
 
+template <class Sum>
+Status Emplace(std::optional<ZeroPadding<Sum>>& padding, const micro::Isa& isa, const Problem& problem) {
+  BNNCONV_RETURN_IF_ERROR(CheckBytes("the sums for zero padding", ZeroPadding<Sum>::Bytes(problem)));
+  padding.emplace(isa, problem);
+  return {};
+}
+
 }  // namespace
+
+Status OutputStage::InitZeroPadding(const micro::Isa& isa, const Problem& problem, const Window& window) {
+  const bool may_pad = window.same_padding ? problem.filter.taps > 1 : problem.y.is_padded() || problem.x.is_padded();
+  if (!may_pad) return {};
+  return problem.filter.is_wide() ? Emplace(wide_padding, isa, problem) : Emplace(narrow_padding, isa, problem);
+}
 
 template <class Sum>
 void TileWriter::Write(int first_pixel, const SumBlock<Sum>& block) const {
   const auto& padding = PaddingFor(stage_, block);
-  const bool rows_adjoin = tile_.columns == problem_.x.output;
+  const bool rows_adjoin = totals_ || tile_.columns == problem_.x.output;
   const int first_row = first_pixel / tile_.columns, first_column = first_pixel % tile_.columns;
   if (padding || !rows_adjoin) {
     SumBlock<Sum> part = block;
@@ -25,6 +38,7 @@ void TileWriter::Write(int first_pixel, const SumBlock<Sum>& block) const {
       done += part.pixels;
     }
   }
+  if (totals_) return totals_->Add(first_pixel, block);
   if (rows_adjoin) RunEpilogue(first_row, first_column, block);
 }
 

@@ -7,6 +7,7 @@
 
 #include "kernels/ops/channel_map.h"
 #include "kernels/ops/conv/problem.h"
+#include "kernels/ops/conv/totals.h"
 #include "kernels/ops/conv/zero_padding.h"
 
 namespace bnnconv {
@@ -16,12 +17,17 @@ struct OutputStage {
   DataType type;
   std::optional<ZeroPadding<int16_t>> narrow_padding = {};
   std::optional<ZeroPadding<int32_t>> wide_padding = {};
+
+  // Does nothing if no window can reach outside the image.
+  Status InitZeroPadding(const micro::Isa& isa, const Problem& problem, const Window& window);
 };
 
 class TileWriter {
  public:
-  TileWriter(const OutputStage& stage, const Problem& problem, const Tile& tile, const Buffers& buffers)
-      : stage_(stage), problem_(problem), tile_(tile), buffers_(buffers) {}
+  // With `totals`, the sums are added to those, and there is no epilogue.
+  TileWriter(const OutputStage& stage, const Problem& problem, const Tile& tile, const Buffers& buffers,
+             const Totals* totals = nullptr)
+      : stage_(stage), problem_(problem), tile_(tile), buffers_(buffers), totals_(totals) {}
 
   // Takes exact sums over the band, and may change them. Pixels count along the tile's rows.
   template <class Sum>
@@ -40,6 +46,7 @@ class TileWriter {
   const Problem& problem_;
   const Tile& tile_;
   const Buffers& buffers_;
+  const Totals* totals_;
 };
 
 }  // namespace bnnconv

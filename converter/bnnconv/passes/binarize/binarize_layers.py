@@ -1,6 +1,8 @@
 """A float layer with a two-valued input and two-valued weights  ->  BThreshold, BConv2d, and plain arithmetic.
 
-The threshold sits midway between the input's values, and the convolution gives its raw sums.
+A ternary or 2-bit layer becomes BMultiThreshold and BMultiBitConv2d in the same way.
+
+A threshold sits midway between two of the input's values, and the convolution gives its raw sums.
 Later passes move the one up and fold the arithmetic into the other.
 """
 
@@ -11,14 +13,16 @@ import numpy as np
 
 from bnnconv.analysis import layout
 from bnnconv.analysis.bconv import convolution
-from bnnconv.analysis.binary_layer import BinaryLayer, as_binary
+from bnnconv.analysis.binary_layer import BinaryLayer, as_binary, as_multi_bit
 from bnnconv.analysis.linear import DENSE, LINEAR, Linear
 from bnnconv.graph import Graph, Refusal, Tensor, build
 from bnnconv.spec.bits import Array
 
 
-def binarize_layers(graph: Graph, objection: Callable[[BinaryLayer], Refusal | None] = lambda _: None) -> None:
-    """`objection` speaks for a target that cannot run every binary layer."""
+def binarize_layers(
+    graph: Graph, objection: Callable[[BinaryLayer], Refusal | None] = lambda _: None, multi_bit: bool = False
+) -> None:
+    """`objection` speaks for a target that cannot run every binary layer. `multi_bit` allows three and four levels."""
     for op in graph.ops():
         if op.kind.startswith("CONV_3D"):
             op.refusal = Refusal("there is no binary 3-D convolution")
@@ -27,25 +31,42 @@ def binarize_layers(graph: Graph, objection: Callable[[BinaryLayer], Refusal | N
             binary = as_binary(layer) if isinstance(layer, Linear) else Refusal(layer)
             if isinstance(binary, Refusal):
                 op.refusal = op.refusal or binary  # an earlier pass knew more
+                if multi_bit and isinstance(layer, Linear) and (packed := as_multi_bit(layer)):
+                    graph.replace(op.output, _build(packed, op.refusal))
             elif refusal := objection(binary):
                 op.refusal = refusal
             else:
                 graph.replace(op.output, _build(binary))
 
 
-def _build(binary: BinaryLayer) -> Tensor:
+def _build(binary: BinaryLayer, refusal: Refusal | None = None) -> Tensor:
     layer, weights = binary.layer, binary.weights
     if layer.kind != DENSE:
         layer = replace(layer, input=layout.as_image(layer.input))
-    packed = build.threshold(layer.input, binary.levels.middle)
+    levels, planes = binary.levels, binary.planes
+    edges = levels.middle + levels.half_gap * np.arange(1 - planes, planes, 2)[:, None] / planes
+    packed = build.threshold(layer.input, edges if planes > 1 else edges[0])
 
-    def raw_sums(negative: Array) -> Tensor:
+    def raw_sums(negative: Array, weight_levels: int = 2) -> Tensor:
         sums = Tensor(layer.name, np.float32, (*layer.output_shape()[:-1], len(negative)))
-        return convolution(packed, layer.input.channels, negative, layer.window, binary.pad_value, layer.name, sums)
+        convolution(
+            packed,
+            layer.input.channels,
+            negative,
+            layer.window,
+            binary.pad_value,
+            layer.name,
+            sums,
+            None,
+            weight_levels,
+        )
+        if sums.producer:
+            sums.producer.refusal = refusal
+        return sums
 
-    y = raw_sums(weights.negative)
+    y = raw_sums(weights.negative, weights.levels)
     if weights.shift.any():  # 0/1 weights are ±1 weights plus a constant, which weighs the window's own sum
-        windows = raw_sums(np.zeros_like(weights.negative[: 1 if layer.groups == 1 else None]))
+        windows = raw_sums(np.zeros((1 if layer.groups == 1 else len(weights.scale), weights.negative.shape[-1]), bool))
         weighed = build.elementwise("MUL", windows, weights.shift)
         weighed.shape = y.shape
         y = build.elementwise("ADD", y, weighed)

@@ -14,7 +14,11 @@ from bnnconv.spec import ops
 
 def fuse_clip(graph: Graph) -> None:
     for conv in graph.ops():
-        if gives_raw_sums(conv) and any(_clips(line) for _, line in lines_after(graph, conv.output)):
+        if (
+            conv.kind == ops.BCONV
+            and gives_raw_sums(conv)
+            and any(_clips(line) for _, line in lines_after(graph, conv.output))
+        ):
             conv.kind = ops.BCONV_SAT
 
 

@@ -8,7 +8,7 @@ from bnnconv.graph import Graph, Op, Tensor, build
 from bnnconv.spec import ops
 
 _POOLS = ("MAX_POOL_2D", "AVERAGE_POOL_2D", ops.MAX_POOL)
-_MAPS = (ops.THRESHOLD, ops.QUANTIZE)
+_MAPS = (*ops.THRESHOLDS, ops.QUANTIZE)
 _SIDES = {"filterHeight": "filterWidth", "strideH": "strideW"}
 _SIDES |= {"kernel_height": "kernel_width", "stride_height": "stride_width"}
 _OTHER_SIDE = _SIDES | {width: height for height, width in _SIDES.items()}

@@ -168,7 +168,7 @@ class CalibratedFlow:
 def _has_int8_reader(tensor: Tensor) -> bool:
     """Whether int8 would last. A layer that only feeds a softmax or an output is better left to write floats."""
     return any(
-        op.kind in (*LINEAR, *ops.CONVOLUTIONS, ops.THRESHOLD, ops.QUANTIZE, "CONCATENATION")
+        op.kind in (*LINEAR, *ops.PACKED_CONVOLUTIONS, *ops.THRESHOLDS, ops.QUANTIZE, "CONCATENATION")
         or shortcut_of(op)
         or ((rearranges(op) or op.kind in _KEEP_INT8 or line_of(op)) and _has_int8_reader(op.output))
         for op in tensor.consumers

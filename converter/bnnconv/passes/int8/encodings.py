@@ -45,7 +45,7 @@ class Encoding:
 
 def shortcut_of(op: Op) -> Tensor | None:
     """Return the input that an op adds to its result, which must therefore have the steps of its output."""
-    if op.kind in ops.CONVOLUTIONS:
+    if op.kind in ops.PACKED_CONVOLUTIONS:
         return op.get("shortcut")
     adds_tensors = op.kind == "ADD" and all(x and x.data is None and x.shape == op.output.shape for x in op.inputs)
     return op[1] if adds_tensors else None

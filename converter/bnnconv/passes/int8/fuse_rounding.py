@@ -13,13 +13,14 @@ from bnnconv.analysis import bconv
 from bnnconv.analysis.axes import Axes
 from bnnconv.analysis.chain import Chain, is_channelwise
 from bnnconv.analysis.int8_values import RAW, Int8Value
-from bnnconv.analysis.layout import pool_window
+from bnnconv.analysis.layout import RESHAPES, pool_window
 from bnnconv.analysis.line import Line, activation_line, line_before, lines_after
 from bnnconv.analysis.linear import Linear
 from bnnconv.graph import Graph, Op, Quantization, Tensor
 from bnnconv.passes.int8 import to_int8
 from bnnconv.passes.int8.rearranging import rearranged, same_op_on
 from bnnconv.passes.int8.to_int8 import Target
+from bnnconv.spec import ops
 
 
 def fuse_rounding(graph: Graph) -> None:
@@ -68,7 +69,7 @@ def _fuse(graph: Graph, source: Tensor, target: Target, total: Tensor, activatio
     """Write `total`, which is `target` of `source` and then `activation`, as int8 if a later clip makes it one."""
     lines = [(end, activation.then(line)) for end, line in lines_after(graph, total)]
     clipped = [(bounds, end, line) for end, line in lines if (bounds := _int8_bounds(line))]
-    if not clipped:
+    if not clipped or _goes_to_planes(graph, lines[-1][0]):
         return False
     (low, high), end, line = min(clipped, key=lambda found: found[0][1] - found[0][0])  # takes in a later ReLU
     # Builtins pad with the zero point, so that is the value that stands for 0, if there is one.
@@ -79,6 +80,13 @@ def _fuse(graph: Graph, source: Tensor, target: Target, total: Tensor, activatio
     if stored := _write(graph, source, replace(target, quantization=quantization, low=low, high=high, exact=True)):
         graph.replace(end, Int8Value(stored, line.unbounded()).to_float())
     return stored is not None
+
+
+def _goes_to_planes(graph: Graph, tensor: Tensor) -> bool:
+    """Whether this is a quantiser of so few levels that thresholds will take its place."""
+    while (op := graph.only_consumer(tensor)) and op.kind in (*RESHAPES, "MAX_POOL_2D"):
+        tensor = op.output
+    return tensor not in graph.outputs and all(op.kind == ops.MULTI_THRESHOLD for op in tensor.consumers)
 
 
 def _int8_bounds(line: Line) -> tuple[int, int] | None:

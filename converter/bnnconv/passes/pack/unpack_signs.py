@@ -26,6 +26,6 @@ def unpack_signs(graph: Graph) -> None:
 
 def _is_needed_as_floats(graph: Graph, tensor: Tensor) -> bool:
     def ends_chain(op_kind: str, output: Tensor) -> bool:
-        return op_kind != ops.THRESHOLD and tensor not in (op.output for op in Chain.ending_at(output).ops)
+        return op_kind not in ops.THRESHOLDS and tensor not in (op.output for op in Chain.ending_at(output).ops)
 
     return tensor in graph.outputs or any(ends_chain(op.kind, op.output) for op in tensor.consumers if op.outputs)

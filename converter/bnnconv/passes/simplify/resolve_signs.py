@@ -1,7 +1,7 @@
 """sign(x) before a layer  ->  where(x >= 0, 1, -1), if x can be 0 only by an accident of rounding.
 
 A bare sign gives 0 at 0, so it has three values. Where a zero can come about by design, the sign stays, the layer runs
-in float, and it is told why.
+as a ternary one, and it is told why.
 """
 
 from collections.abc import Iterator
@@ -21,6 +21,7 @@ from bnnconv.graph.evaluate import ELEMENTWISE
 from bnnconv.graph.schema import Activation
 
 _ADVICE = "To make it binary, write where({0} >= 0, 1.0, -1.0) for sign({0})"
+_MEANT_AS_TERNARY = 0.1  # weights of which this share is 0
 _MOVES = (*layout.SELECTIONS, *layout.PADS, "CONCATENATION", "SPACE_TO_BATCH_ND")
 
 
@@ -41,14 +42,16 @@ def resolve_signs(graph: Graph) -> None:
                 else:
                     graph.replace(sign.output, _two_valued(sign[0]))
         if layer:
-            op.refusal = _reason(replace(layer, input=op[0]), [kept[sign] for sign in signs if sign in kept])
+            op.refusal = _reason(
+                replace(layer, input=op[0]), [kept[sign] for sign in signs if sign in kept and not _reads_signs(sign)]
+            )
     for op in dict.fromkeys(op for sign in kept for op in _layers_before(sign[0])):
         _keep_sums_exact(graph, op)
 
 
 def _reason(layer: Linear, origins: list[str]) -> Refusal | None:
     causes = [f"sign gives 0 at 0, and {origins[0]}. {_ADVICE.format('x')}"] if origins else []
-    if zeros := _zero_weights(layer):
+    if 0 < (zeros := _zero_weights(layer)) < _MEANT_AS_TERNARY * layer.weights.size:
         if not origins and not two_levels(unpadded(layer)[0]):
             return None
         causes += [
@@ -80,6 +83,11 @@ def _bare_signs(x: Tensor) -> list[Op]:
     """Larq's sign(sign(x) + 0.1) and Heaviside's function have two values already."""
     signs = [op for op in _above(x, joins=False) if op.kind == "SIGN" and not _is_larqs(op)]
     return [] if not signs or two_levels(x) else [sign for sign in signs if not two_levels(sign.output)]
+
+
+def _reads_signs(sign: Op) -> bool:
+    """As Larq's SteTern does, whose zeros are meant."""
+    return any(op.kind == "SIGN" for op in Chain.ending_at(sign[0]).ops)
 
 
 def _is_larqs(sign: Op) -> bool:
