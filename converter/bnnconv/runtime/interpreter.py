@@ -131,8 +131,11 @@ class Interpreter(stock.Interpreter):  # type: ignore[misc]
         """Start a stream anew, with every state as the file has it."""
         self._abandon_if_forked()
         with self._lock:
+            shapes = [tuple(details["shape"]) for details in self.get_input_details()]
+            was_allocated, self._is_allocated = self._is_allocated, False
             self._open()
-            self._is_allocated = False
+            if was_allocated:
+                self._resize(shapes)
 
     def clear_recurrent_state(self) -> None:
         """Zero what fused recurrent ops carry from one run to the next."""
