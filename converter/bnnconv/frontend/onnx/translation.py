@@ -15,7 +15,7 @@ from bnnconv.frontend.onnx import qonnx, reference, sizes
 from bnnconv.frontend.onnx.files import array_of
 from bnnconv.frontend.onnx.interface import Layouts
 from bnnconv.frontend.onnx.nodes import Node, Unsupported, sorted_nodes
-from bnnconv.frontend.onnx.ops import OPS, arithmetic, layers, moves, reductions, shapes
+from bnnconv.frontend.onnx.ops import OPS, arithmetic, layers, rearranging, reductions, shapes
 from bnnconv.frontend.onnx.original import OnnxRun
 from bnnconv.frontend.onnx.validation import check_node, check_size
 from bnnconv.frontend.onnx.values import Expanded, Value, as_value, fixed
@@ -140,7 +140,7 @@ class Translation:
             result = reference.call(OPS[node.kind], node, small)
         else:
             result = reference.run(node, dict(zip(node.proto.input, small, strict=True)))[0]
-        return moves.expand(result, sizes.as_array(sizes.broadcast(*(x.shape for x in inputs if x is not None))))
+        return rearranging.expand(result, sizes.as_array(sizes.broadcast(*(x.shape for x in inputs if x is not None))))
 
     def _name_layer(self, node: Node, x: Any, y: Tensor) -> None:
         name = node.name

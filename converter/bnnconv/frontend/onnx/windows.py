@@ -35,9 +35,9 @@ class Sweep:
 
     def count(self, size: int) -> int:
         before, after = self.declared_padding(size)
-        steps, rest = divmod(before + size + after - self.span, self.stride)
+        strides, rest = divmod(before + size + after - self.span, self.stride)
         # A last window that hangs over the end must still start before the padding.
-        count = steps + 1 + bool(self.ceil_mode and rest and (steps + 1) * self.stride < before + size)
+        count = strides + 1 + bool(self.ceil_mode and rest and (strides + 1) * self.stride < before + size)
         if count < 1:
             raise Unsupported(f"its window spans {self.span}, and its input only {size}")
         return count
@@ -66,15 +66,15 @@ def sweeps(
     """Read a node's attributes."""
     rank = len(kernel_shape)
     strides, dilations, pads = strides or [1] * rank, dilations or [1] * rank, pads or [0] * 2 * rank
-    steps = [*kernel_shape, *strides, *dilations]
+    numbers = [*kernel_shape, *strides, *dilations]
     if (
         (len(strides), len(dilations), len(pads)) != (rank, rank, 2 * rank)
-        or min(steps, default=0) < 1
+        or min(numbers, default=0) < 1
         or min(pads) < 0
     ):
         raise Unsupported("its kernel, strides, dilations and pads are not those of a window")
-    if max([*steps, *pads]) > MAX_WINDOW:
-        raise Unsupported(f"its window has a size of {max([*steps, *pads])}; the limit is {MAX_WINDOW}")
+    if max([*numbers, *pads]) > MAX_WINDOW:
+        raise Unsupported(f"its window has a size of {max([*numbers, *pads])}; the limit is {MAX_WINDOW}")
     if auto_pad not in ("", "NOTSET", "VALID", "SAME_UPPER", "SAME_LOWER"):
         raise Unsupported(f"its auto_pad is {auto_pad!r}")
     return [

@@ -32,7 +32,8 @@ def _gains(conv: Op) -> bool:
     outputs, _, width, channels = map(int, conv[1].value.shape)
     if channels != conv[0].channels or conv.options["dilationWFactor"] != 1 or not conv[0].quantization:
         return False
-    return outputs >= _FEWEST_OUTPUTS and channels < _LANES and _round_up(width * channels, _LANES) < width * _LANES
+    fills_lanes = channels < _LANES and _round_up(width * channels, _LANES) < width * _LANES
+    return bool(fills_lanes and outputs >= _FEWEST_OUTPUTS)
 
 
 def _unfold(graph: Graph, conv: Op) -> None:

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 from bnnconv.frontend.onnx import qonnx
-from bnnconv.frontend.onnx.ops import arithmetic, layers, moves, pools, reductions, resizing
+from bnnconv.frontend.onnx.ops import arithmetic, layers, pools, rearranging, reductions, resizing
 
 OPS: dict[str, Callable[..., Any]] = {
     **arithmetic.OPS,
     **layers.OPS,
-    **moves.OPS,
+    **rearranging.OPS,
     **pools.OPS,
     **qonnx.OPS,
     **reductions.OPS,

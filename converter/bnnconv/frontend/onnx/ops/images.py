@@ -31,11 +31,11 @@ def cases(way: Sweep, size: Size) -> Sequence[int]:
 
 def window_for(image: Value, ways: Sequence[Sweep]) -> Window:
     rows, columns = ways
-    steps = (rows.kernel, columns.kernel), (rows.stride, columns.stride), (rows.dilation, columns.dilation)
-    same = Window(*steps, same=True)
+    sizes = (rows.kernel, columns.kernel), (rows.stride, columns.stride), (rows.dilation, columns.dilation)
+    same = Window(*sizes, same=True)
     found = [(axis, way, size) for axis, way in enumerate(ways) for size in cases(way, image.shape[2 + axis])]
     if all(way.padding(size) == (0, 0) for _, way, size in found):
-        return Window(*steps, NO_PADDING)
+        return Window(*sizes, NO_PADDING)
     if all(
         (way.padding(size), way.count(size)) == (same.padding_for(axis, size), same.output_size(axis, size))
         for axis, way, size in found
@@ -43,7 +43,7 @@ def window_for(image: Value, ways: Sequence[Sweep]) -> Window:
         return same
     # The most that any size needs must give the same windows at the others.
     padding = [max(way.padding(size) for at, way, size in found if at == axis) for axis in (0, 1)]
-    window = Window(*steps, (padding[0], padding[1]))
+    window = Window(*sizes, (padding[0], padding[1]))
     if any(
         (way.padding(size)[0], way.count(size)) != (padding[axis][0], window.output_size(axis, size))
         for axis, way, size in found

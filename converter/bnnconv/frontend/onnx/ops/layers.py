@@ -11,7 +11,7 @@ from bnnconv.frontend.onnx import sizes
 from bnnconv.frontend.onnx.nodes import Node, Unsupported
 from bnnconv.frontend.onnx.ops.arithmetic import along
 from bnnconv.frontend.onnx.ops.images import as_image, like_input, swept_shape, window_for
-from bnnconv.frontend.onnx.ops.moves import pad
+from bnnconv.frontend.onnx.ops.rearranging import pad
 from bnnconv.frontend.onnx.values import Value, as_value, emit, fixed, with_rank
 from bnnconv.frontend.onnx.windows import sweeps, transposed_margins
 from bnnconv.graph.schema import Activation, Padding

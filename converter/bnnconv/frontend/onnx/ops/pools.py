@@ -11,7 +11,7 @@ import numpy as np
 from bnnconv.frontend.onnx import sizes
 from bnnconv.frontend.onnx.nodes import Unsupported
 from bnnconv.frontend.onnx.ops.images import as_image, cases, like_input, swept_shape, window_for
-from bnnconv.frontend.onnx.ops.moves import pad, sliced
+from bnnconv.frontend.onnx.ops.rearranging import pad, sliced
 from bnnconv.frontend.onnx.values import Value
 from bnnconv.frontend.onnx.windows import Sweep, sweeps
 from bnnconv.graph import build

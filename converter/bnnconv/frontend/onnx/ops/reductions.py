@@ -10,7 +10,7 @@ import numpy as np
 from bnnconv.frontend.onnx import sizes
 from bnnconv.frontend.onnx.nodes import Unsupported
 from bnnconv.frontend.onnx.ops.arithmetic import along
-from bnnconv.frontend.onnx.ops.moves import sliced, squeeze
+from bnnconv.frontend.onnx.ops.rearranging import sliced, squeeze
 from bnnconv.frontend.onnx.values import Value, axes_of, elementwise, integers
 from bnnconv.graph import Op, constant
 from bnnconv.graph.schema import TYPE_CODES

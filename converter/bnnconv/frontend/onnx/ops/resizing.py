@@ -9,7 +9,7 @@ import numpy as np
 from bnnconv.frontend.onnx import interpolation, sizes
 from bnnconv.frontend.onnx.nodes import Unsupported
 from bnnconv.frontend.onnx.ops.images import as_image, like_input
-from bnnconv.frontend.onnx.ops.moves import gather, sizes_in
+from bnnconv.frontend.onnx.ops.rearranging import gather, sizes_in
 from bnnconv.frontend.onnx.sizes import NeedsSize, Open, Size
 from bnnconv.frontend.onnx.values import Value, axes_of, fixed
 from bnnconv.frontend.onnx.windows import Sweep

@@ -8,7 +8,7 @@ import numpy as np
 from bnnconv.frontend.onnx import reference, sizes
 from bnnconv.frontend.onnx.files import array_of
 from bnnconv.frontend.onnx.nodes import Node
-from bnnconv.frontend.onnx.ops.moves import expand
+from bnnconv.frontend.onnx.ops.rearranging import expand
 from bnnconv.frontend.onnx.sizes import NeedsSize
 from bnnconv.spec.bits import Array
 
