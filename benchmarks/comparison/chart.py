@@ -35,7 +35,7 @@ def draw(results: Results, path: Path) -> None:
             _panel(axes, results, names, suite)
             axes.set_title(f"{TITLES[suite]}, {kind}", fontsize=10, loc="left")
     figure.suptitle("Speed-up over Larq Compute Engine (the line), one thread, geometric mean", fontsize=11)
-    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+    figure.legend(*grid[0, -1].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
     kind = path.suffix[1:].lower()
     with rc_context({"svg.hashsalt": "bnnconv"}):  # with no date, the same results give the same file
         figure.savefig(
