@@ -114,6 +114,13 @@ def test_a_front_end_that_misreads_the_model_is_caught(model, monkeypatch):
     assert verify(model, bnnconv.convert(model, check=False), samples(model)).divergence.layers == ("second",)
 
 
+def test_a_misread_layer_is_caught_though_later_signs_are_on_an_edge():
+    two_faced = layers.Lambda(lambda x: x + 0.3 if tf.executing_eagerly() else x)
+    blocks = [stage for _ in range(3) for stage in (residual(conv(16, **ONES), norm()), layers.Conv2D(16, 1))]
+    with pytest.raises(ConversionError, match="first to differ: layer 'stem'"):
+        bnnconv.convert(network((64, 64, 3), layers.Conv2D(16, 1, name="stem"), two_faced, *blocks))
+
+
 @pytest.mark.parametrize(("error", "raised"), [(TypeError, TypeError), (ValueError, InternalError)])
 def test_a_bug_is_not_blamed_on_the_model(traced, break_pass, tmp_path, error, raised):
     def fail(_):

@@ -1,6 +1,6 @@
 """What a front end hands to the passes."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from bnnconv.graph import Model
@@ -15,7 +15,7 @@ class Observed:
     # What went into each layer with weights, by its name, channels last. One entry for each call of the layer;
     # where it has a quantiser of its own, the input both before and after that.
     layer_inputs: Mapping[str, Sequence[Array]] = field(default_factory=dict)
-    are_operands: bool = False  # each layer's entries include the very tensor that its weights meet
+    with_operand: Collection[str] = ()  # the layers whose entries include the very tensor that their weights meet
 
 
 Original = Callable[[Sequence[Array]], Observed]

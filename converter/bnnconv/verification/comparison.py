@@ -94,7 +94,7 @@ def compare(
     """
     taps, graph, unchecked = Taps(content, signature), source.model.main, None
     file = Follower(source.model, taps.int8_layers if forgives_a_step else set())
-    reading, are_operands = SourceFollower(source.model), False
+    reading, with_operand = SourceFollower(source.model), set[str]()
     for batch in batches:
         file.follow(batch, *taps.run(batch, graph.inputs))
         try:
@@ -102,10 +102,10 @@ def compare(
         except SourceFailure as failure:
             observed, unchecked = None, str(failure)
         if observed:
-            are_operands = observed.are_operands
+            with_operand.update(observed.with_operand)
             seen = [Tap(layer, x) for layer, given in observed.layer_inputs.items() for x in given]
             reading.follow(batch, seen, list(map(real_values, graph.outputs, observed.outputs)))
-    misread = [Block(*finding[:3], is_misread=True) for finding in reading.misreadings(are_operands)]
+    misread = [Block(*finding[:3], is_misread=True) for finding in reading.misreadings(with_operand)]
     blocks = [Block(*finding) for finding in file.findings()]
     return Verification([*misread, *blocks], _has_int8(taps.graph), unchecked)
 

@@ -135,12 +135,14 @@ class SourceFollower(Follower):
 
         return learn
 
-    def misreadings(self, are_operands: bool) -> list[Finding]:
-        """A tap that fits nothing proves nothing, but it tells where an output that differs went wrong."""
-        outputs = (total for key, total in self._totals.items() if isinstance(key, int) and key not in self._on_edge)
-        # An operand does prove it, though by the output some sign is all but sure to be on an edge.
-        operands = (total for key, total in self._totals.items() if are_operands and key not in self._on_edge)
-        is_wrong = not all(total.is_exact for total in (*outputs, *operands))
+    def misreadings(self, with_operand: set[str]) -> list[Finding]:
+        """A tap that fits nothing proves nothing, but it tells where an output that differs went wrong.
+
+        By the output of a large network some sign is all but sure to be on an edge. There, an operand is the proof.
+        """
+        differ = [key for key, total in self._totals.items() if not total.is_exact]
+        proofs = (key for key in differ if isinstance(key, int) or key.layer in with_operand)
+        is_wrong = any(isinstance(key, int) for key in differ) and not self._on_edge.issuperset(proofs)
         return [finding for finding in self.findings() if not finding[2].is_exact][:is_wrong]
 
 

@@ -33,7 +33,9 @@ def run_eagerly(
     finally:
         for state, value in states:
             state.assign(value)
-    return Observed([np.asarray(y) for y in outputs.values()], seen)
+    # A layer may do anything to its input. Only what its quantiser returns is known to meet the weights.
+    with_operand = {layer.name for layer in owners.values() if len(seen.get(layer.name, ())) == 2}
+    return Observed([np.asarray(y) for y in outputs.values()], seen, with_operand)
 
 
 def states_of(layer: Any) -> list[Any]:

@@ -51,5 +51,5 @@ class OnnxRun:
                 if last_reader[name] is node:
                     del known[name]
         return Observed(
-            [known[port.name].transpose(port.axes) for port in self.outputs], layer_inputs, are_operands=True
+            [known[port.name].transpose(port.axes) for port in self.outputs], layer_inputs, with_operand=layer_inputs
         )

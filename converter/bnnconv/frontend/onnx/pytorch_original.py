@@ -45,7 +45,7 @@ def observe(module: Any, exported: OnnxRun, inputs: Sequence[Array]) -> Observed
         spare = len(calls) - len(layers)
         for at, (name, held) in enumerate(layers):
             layer_inputs[name] = [held.arranged(x) for x in calls[at : at + 1 + spare] if spare >= 0]
-    return Observed(outputs, layer_inputs, are_operands=True)
+    return Observed(outputs, layer_inputs, with_operand=layer_inputs)
 
 
 def flattened(results: Any) -> list[Any]:
