@@ -48,8 +48,8 @@ def test_memory_does_not_grow(python, step, count):
     growth = python(f"""
         interpreter = Interpreter(model, num_threads=2)
         interpreter.predict(x)
-        for i in range(50 + {count}):
-            if i == 50:
+        for i in range(500 + {count}):
+            if i == 500:  # Python's own caches fill first
                 before = resident_bytes()
             {step}
         print(resident_bytes() - before)

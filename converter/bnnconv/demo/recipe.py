@@ -21,6 +21,13 @@ def build() -> keras.Model:
     return models.residual_network("fashion", [[32, 32], [64, 64], [128, 128]], (28, 28, 1), 10, stem_stride=2)
 
 
+def shorten_binary_weights(model: keras.Model) -> None:
+    """Zero the low half of each weight of which only the sign counts, so that the wheel compresses to under 2 MB."""
+    for layer in model.layers:
+        if getattr(layer, "kernel_quantizer", None):
+            layer.kernel.assign((layer.kernel.numpy().view(np.uint32) & np.uint32(0xFFFF0000)).view(np.float32))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="gets the demo's two files, the checkpoints and a report")
@@ -30,7 +37,9 @@ def main() -> None:
     trainer = Trainer(data, SETTINGS, folder / "checkpoints")
     trainer.claim_folder(model="demo")
     scheme.train(trainer, build, folder)
-    (folder / "model.keras").replace(folder / demo.MODEL.name)
+    model = keras.models.load_model(folder / "model.keras", compile=False)
+    shorten_binary_weights(model)
+    model.save(folder / demo.MODEL.name)
     sample = io.BytesIO()
     np.savez_compressed(sample, images=data.test.images[:SAMPLE_SIZE], labels=data.test.labels[:SAMPLE_SIZE])
     write_atomically(folder / demo.IMAGES.name, sample.getvalue())
