@@ -30,12 +30,12 @@ def data(tmp_path):
 
 def test_train_writes_its_files_and_resumes_only_the_same_run(data, tmp_path, capsys):
     output = tmp_path / "run"
-    arguments = [data, "-o", output, "--model", "vgg-small", "--epochs", 5, "--batch-size", 8, *TINY]
+    arguments = [data, "-o", output, "--model", "vgg-small", "--epochs", 20, "--batch-size", 8, *TINY]
     assert run("train", *arguments, "--json") == 0
     printed = capsys.readouterr()
     report = json.loads(printed.out)
-    assert "Epoch 4/4" in printed.err
-    assert [point["stage"] for point in report["history"]] == ["warm-up"] * 4 + ["clipped"]
+    assert "Epoch 16/16" in printed.err
+    assert [point["stage"] for point in report["history"]] == ["warm-up"] * 16 + ["clipped"] * 4
     assert report["test_accuracy"]["converted"] == report["test_accuracy"]["quantised"] > 0.8
     assert Image.open(output / "curves.png").format == "PNG"
     images = tiny_arrays()[0] / 127.5 - 1
@@ -48,7 +48,7 @@ def test_train_writes_its_files_and_resumes_only_the_same_run(data, tmp_path, ca
     assert "converted" in printed.out
     assert json.loads((output / "report.json").read_text())["history"] == report["history"]
     assert run("train", *arguments, "--epochs", 9) == 3
-    assert "epochs was 5" in capsys.readouterr().err
+    assert "epochs was 20" in capsys.readouterr().err
 
 
 def test_train_with_no_warm_up(data, tmp_path, capsys):
