@@ -121,6 +121,15 @@ def test_a_misread_layer_is_caught_though_later_signs_are_on_an_edge():
         bnnconv.convert(network((64, 64, 3), layers.Conv2D(16, 1, name="stem"), two_faced, *blocks))
 
 
+def test_a_larq_layer_that_raises_leaves_the_latent_weights_in_view():
+    model = network((8, 8, 8), conv(8, name="binary"))
+    layer = model.get_layer("binary")
+    latent, layer.activation = layer.get_weights()[0], lambda x: x[99] if tf.executing_eagerly() else x
+    with pytest.warns(ConversionWarning, match="not compared with its source"):
+        bnnconv.convert(model)
+    np.testing.assert_array_equal(layer.get_weights()[0], latent)
+
+
 @pytest.mark.parametrize(("error", "raised"), [(TypeError, TypeError), (ValueError, InternalError)])
 def test_a_bug_is_not_blamed_on_the_model(traced, break_pass, tmp_path, error, raised):
     def fail(_):

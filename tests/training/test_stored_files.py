@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+import larq as lq
 import numpy as np
 import pytest
 
@@ -47,5 +48,6 @@ def test_a_run_stopped_after_one_epoch_of_two(arrays, tmp_path):
     trainer.fit(model, "warm-up", range(2))
     assert trainer.history[0].loss == arrays["losses"][0]
     # With one batch an epoch, the last step shows whether Adam's state came back too.
-    weights = np.concatenate([weight.ravel() for weight in model.get_weights()])
+    with lq.context.quantized_scope(False):  # any Larq layer that has raised in this process has left it on
+        weights = np.concatenate([weight.ravel() for weight in model.get_weights()])
     assert np.mean(np.isclose(weights, arrays["weights"], atol=1e-4)) > 0.98

@@ -9,7 +9,7 @@ from bnnconv.analysis import layout
 from bnnconv.analysis.chain import variables
 from bnnconv.analysis.probing import interpreter_for, invoke
 from bnnconv.graph import Graph, Model, Op, Tensor
-from bnnconv.graph.evaluate import ELEMENTWISE, activation_of
+from bnnconv.graph.evaluate import ELEMENTWISE, activation_of, real_values
 from bnnconv.runtime import Interpreter
 from bnnconv.spec import ops
 from bnnconv.spec.bits import Array
@@ -65,6 +65,8 @@ class BracketingRun:
 
     def _run(self, op: Op, known: dict[Tensor, Streams], graph: Graph) -> list[Streams]:
         fed = [x for x in dict.fromkeys(op.inputs) if x and x in known]
+        if op.kind == "DEQUANTIZE" and op[0].data is not None:  # XNNPACK fails on one that feeds no layer
+            return [[real_values(op[0])]]
         rounds = bool(fed) and op.output.dtype == np.float32 and _rounds(op)
         activation = activation_of(op) if op.output.dtype == np.float32 else None  # applied here, after the brackets
         interpreter = self._interpreters.get(op) or self._interpreter(op, {x: known[x] for x in fed}, bool(activation))

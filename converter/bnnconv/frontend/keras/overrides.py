@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -14,6 +15,11 @@ Hook = Callable[[Any, Any, Any], Any]  # takes a layer, its first argument and i
 def for_inference(layers: Sequence[Any], after_call: Hook) -> Iterator[None]:
     """Have the layers compute in float32, in a way that TensorFlow's converter takes, and call the hook."""
     with contextlib.ExitStack() as changes:
+        if larq := sys.modules.get("larq"):
+            # A Larq layer that raises leaves this scope on, and from then on every model would save only its signs.
+            scope = larq.context.quantized_scope(larq.context.should_quantize())
+            scope.__enter__()
+            changes.callback(scope.__exit__, None, None, None)
         for layer in layers:
             for name, value in _changes(layer, after_call).items():
                 attributes = vars(layer)  # not setattr, which would have Keras track the value
