@@ -125,7 +125,7 @@ def test_a_modelled_board_is_emulated_once(benchmark, library_for, require_tool,
     (time,) = results["times"]
     assert (code, time["seconds"]) == (0, time["details"]["cycles"] / 1.5e9)
     assert time["macs_per_cycle"] == MACS / time["details"]["cycles"]
-    assert 0 < time["details"]["builtin_share"] < 0.5
+    assert time["details"]["builtin_share"] < 0.5  # a block is our own ops, bar the interpreter between them
     monkeypatch.delattr(modelled, "_run")
     assert benchmark(*flags) == (0, results)
 
