@@ -3,12 +3,14 @@
 import contextlib
 import os
 
+import flatbuffers
 import numpy as np
 import pytest
 
 import bnnconv
 from bnnconv import ConversionError
 from bnnconv.graph import read, write
+from bnnconv.graph.schema import schema
 from bnnconv.spec import ops
 from networks import clip, conv, dense, layers, network, norm, residual, tf
 
@@ -17,6 +19,7 @@ MUTATIONS = int(os.environ.get("BNNCONV_TEST_MUTATIONS", "150"))
 
 @pytest.fixture(scope="module")
 def files():
+    tf.keras.backend.clear_session()  # so that the layers' names, and with them the bytes, do not depend on other tests
     steps = [residual(conv(4, padding="same", pad_values=1.0), clip, norm()), conv(3, 2), layers.MaxPool2D(), norm()]
     model = network((5, 5, 4), *steps, layers.Flatten(), dense(2))
     plain = tf.lite.TFLiteConverter.from_keras_model(model).convert()
@@ -36,6 +39,28 @@ def test_seeded_mutations(files, kind):
             bnnconv.convert(content.tobytes())
             refused -= 1
     assert 0 < refused < MUTATIONS
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("kind", ["float", "ours", "lce"])
+@pytest.mark.parametrize("channels", [-1, 1])
+def test_a_tensor_that_claims_other_channels(files, kind, channels):
+    x = np.random.default_rng(0).normal(size=(1, 5, 5, 4)).astype(np.float32)
+    expected, converted = bnnconv.Interpreter(files["ours"]).predict(x), 0
+    for index in range(len(schema.ModelT.InitFromPackedBuf(files[kind]).subgraphs[0].tensors)):
+        stored = schema.ModelT.InitFromPackedBuf(files[kind])
+        tensor = stored.subgraphs[0].tensors[index]
+        if tensor.shapeSignature is None:
+            continue
+        tensor.shapeSignature = [*tensor.shapeSignature[:-1], channels]
+        builder = flatbuffers.Builder()
+        builder.Finish(stored.Pack(builder), b"TFL3")
+        with contextlib.suppress(ConversionError):
+            content = bnnconv.convert(bytes(builder.Output()))
+            if channels < 0:
+                np.testing.assert_allclose(bnnconv.Interpreter(content).predict(x), expected, atol=1e-4)
+                converted += 1
+    assert converted or channels > 0
 
 
 @pytest.mark.parametrize("kept", [0.01, 0.5, 0.99])

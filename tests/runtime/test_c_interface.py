@@ -41,7 +41,7 @@ def test_a_c_program_finds_every_op(run, root, require_tool, tmp_path):
     flags = ["-std=c99", *STRICT, f"-I{root}/kernels/tflite", f"-L{folder}", f"-Wl,-rpath,{folder}"]
     run(require_tool("cc"), root / "examples/bazel/list_ops.c", *flags, "-lbnnconv", "-o", "main", cwd=tmp_path)
     isa, *names = run(tmp_path / "main").split()
-    assert (isa, sorted(names)) == (instruction_set(), sorted([*ops.INPUTS, *ops.LCE_OPS]))
+    assert (isa, names) == (instruction_set(), [*ops.INPUTS, *ops.LCE_OPS])
 
 
 @pytest.mark.parametrize("name", [b"Add", None])

@@ -1,5 +1,6 @@
 """From a .tflite file to a Model."""
 
+import contextlib
 import json
 import math
 import struct
@@ -39,9 +40,22 @@ def read(content: bytes) -> Model:
     for graph in model.graphs:
         try:
             check(graph)
+            if _state_channels(graph):
+                check(graph)
         except ConversionError as error:
             raise ConversionError(f"the .tflite file is corrupt or unsupported: {error}") from None
     return model
+
+
+def _state_channels(graph: Graph) -> bool:
+    """A file may leave open the channels that a custom op fixes, which passes count on. Return whether it did."""
+    was_open = False
+    for op in graph.ops():
+        if (record := ops.RECORDS.get(op.kind)) and op.output.shape[-1:] == (None,):
+            with contextlib.suppress(Violation):  # the next check names it
+                channels = record.output_shape(record.use(op.inputs, op.options, op.output))[-1]
+                op.output.shape, was_open = (*op.output.shape[:-1], channels), True
+    return was_open
 
 
 def _items(vector: Any) -> list[Any]:

@@ -110,31 +110,6 @@ _BCONV = Record(
 _OURS = (
     _BCONV,
     replace(_BCONV, name=BCONV_SAT, reference=reference.saturating_convolution),
-    replace(
-        _BCONV,
-        name=MULTI_BIT_CONV,
-        inputs=(_input(_BITS), *_BCONV.inputs[1:]),
-        options={
-            **_BCONV.options,
-            **_each("planes output_planes", _PLANES),
-            "weight_levels": Option(2, 2, 4),
-            "pad_value": Option(0, -MAX_PLANES, MAX_PLANES),
-        },
-        since=2,
-        is_binary=False,
-    ),
-    Record(
-        MULTI_THRESHOLD,
-        (
-            _input("int8 float32"),
-            Input("thresholds", "int32 float32", lambda use: (None, *shapes.per_input_channel(use))),
-            Input("flip", _BITS, lambda use: (*use.inputs["thresholds"].shape[:1], *shapes.per_input_word(use)), True),
-        ),
-        _BITS,
-        shapes.multi_threshold,
-        reference=reference.multi_threshold,
-        since=2,
-    ),
     Record(
         THRESHOLD,
         (
@@ -211,6 +186,31 @@ _OURS = (
         reference.real_convolution,
         since=2,
         macs=_real_macs,
+    ),
+    replace(
+        _BCONV,
+        name=MULTI_BIT_CONV,
+        inputs=(_input(_BITS), *_BCONV.inputs[1:]),
+        options={
+            **_BCONV.options,
+            **_each("planes output_planes", _PLANES),
+            "weight_levels": Option(2, 2, 4),
+            "pad_value": Option(0, -MAX_PLANES, MAX_PLANES),
+        },
+        since=2,
+        is_binary=False,
+    ),
+    Record(
+        MULTI_THRESHOLD,
+        (
+            _input("int8 float32"),
+            Input("thresholds", "int32 float32", lambda use: (None, *shapes.per_input_channel(use))),
+            Input("flip", _BITS, lambda use: (*use.inputs["thresholds"].shape[:1], *shapes.per_input_word(use)), True),
+        ),
+        _BITS,
+        shapes.multi_threshold,
+        reference=reference.multi_threshold,
+        since=2,
     ),
 )
 

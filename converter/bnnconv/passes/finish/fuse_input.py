@@ -29,6 +29,8 @@ def _take_sign(graph: Graph, conv: Op) -> None:
     sign = conv[0].made_by(ops.THRESHOLD)
     if not sign or sign.get("flip") or sign["thresholds"].value.any() or not graph.only_consumer(sign.output):
         return
+    if sign[0].channels != conv.options["channels"]:  # a file may read a word's spare bits as channels
+        return
     # When nothing else needs a layer's wide output, packing it at once frees it sooner.
     if sign[0].producer is None or not graph.only_consumer(sign[0]):
         graph.rewire(conv, "input", sign[0])
