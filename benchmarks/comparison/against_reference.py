@@ -24,11 +24,7 @@ def check_against_reference(file: Path, record: Recorder) -> str | None:
     tensors = record(sorted({index for op in ours for index in (*op.inputs, *op.outputs) if index >= 0}))
     for op in ours:
         inputs, actual = [tensors.get(str(index)) for index in op.inputs], tensors[str(op.outputs[0])]
-        expected = ops.run(op.kind, inputs, op.options, actual.dtype, quantization[op.outputs[0]])
-        limits = expected, expected
-        if op.kind == ops.REAL_CONV:
-            named = {name: x for name, x in zip(ops.INPUTS[op.kind], inputs, strict=False) if x is not None}
-            limits = reference.real_convolution_limits(named, op.options, actual.dtype)
+        limits = ops.limits(op.kind, inputs, op.options, actual.dtype, quantization[op.outputs[0]])
         if not reference.lies_between(actual, *limits):
             return f"{op.kind} {op.layer!r} differs from the NumPy reference"
     if not np.array_equal(tensors["output"], tensors["usual output"]):

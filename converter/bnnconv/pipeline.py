@@ -18,6 +18,7 @@ from bnnconv.passes.binarize.fuse_clip import fuse_clip
 from bnnconv.passes.binarize.sink_reshapes import sink_reshapes
 from bnnconv.passes.finish.fold_dequantize import fold_dequantize
 from bnnconv.passes.finish.fuse_input import fuse_input
+from bnnconv.passes.finish.fuse_pools import fuse_pools
 from bnnconv.passes.finish.fuse_stems import fuse_light_stems, fuse_stems
 from bnnconv.passes.finish.pool_first import pool_first
 from bnnconv.passes.finish.shrink_weights import shrink_weights
@@ -25,6 +26,7 @@ from bnnconv.passes.finish.split_concatenations import split_concatenations
 from bnnconv.passes.finish.turn_sequences import turn_sequences
 from bnnconv.passes.finish.unfold_stems import unfold_stems
 from bnnconv.passes.int8.calibration import Calibration
+from bnnconv.passes.int8.convolve_averages import convolve_averages
 from bnnconv.passes.int8.fuse_rounding import fuse_rounding
 from bnnconv.passes.int8.hoist_rounding import hoist_rounding
 from bnnconv.passes.int8.samples import calibration_batches
@@ -85,11 +87,11 @@ def _pipeline(target: str, format_version: int) -> Pipeline:
         )
     has_real_ops = format_version >= ops.RECORDS[ops.REAL_CONV].newest_version
     has_multi_bit_ops = format_version >= ops.RECORDS[ops.MULTI_BIT_CONV].newest_version
-    stems = fuse_stems if has_real_ops else unfold_stems
+    stems, pools = (fuse_stems, [fuse_pools]) if has_real_ops else (unfold_stems, [])
     return Pipeline(
         [*_SIMPLIFY, partial(binarize_layers, multi_bit=has_multi_bit_ops), sink_reshapes, fuse_clip],
         [hoist_rounding, fuse_rounding, *_PACK, threshold_in_int8],
-        [fold_dequantize, turn_sequences, stems, pool_first, split_concatenations, fuse_input, shrink_weights],
+        [fold_dequantize, turn_sequences, stems, pool_first, split_concatenations, *pools, fuse_input, shrink_weights],
         [turn_sequences, fuse_light_stems] if has_real_ops else [],
     )
 
@@ -216,6 +218,7 @@ def _calibrate(model: Model, data: Any, input_type: str, output_type: str) -> Ba
         raise ConversionError("calibration needs every input to have a batch axis")
     batches = calibration_batches(data, dict(inputs))
     before = output_rows(model, batches)
+    passes.run(model.main, [convolve_averages])
     int8 = Calibration(model, batches, input_type, output_type)
     passes.run(model.main, [int8.quantize_inputs, int8.quantize_layers, hoist_thresholds, int8.quantize_outputs])
     report_agreement(model, batches, before)

@@ -1,6 +1,6 @@
-// The contract of the real-valued convolution's kernels. docs/kernels.md explains its schemes.
+// The contract of the real-valued ops' kernels. docs/kernels.md explains the convolution's schemes.
 //
-// Lanes are pixels throughout, so a layer with few channels or few outputs fills its vectors, and pooling needs no
+// Its lanes are pixels throughout, so a layer with few channels or few outputs fills its vectors, and pooling needs no
 // shuffle. A lane holds a word: a float, four int8 values, or 32 bits. Offsets and strides count bytes.
 #ifndef KERNELS_MICRO_REAL_H_
 #define KERNELS_MICRO_REAL_H_
@@ -96,6 +96,24 @@ struct Transposition {
   size_t to_stride;
 };
 
+// For the layers between blocks, whose lanes are channels. Strides here count floats.
+inline constexpr int kWindowChannels = 16;  // the fewest
+
+// Writes a run of pixels, each from what lies at `taps[]`, `step` further on than for the pixel before.
+struct WindowArgs {
+  const float* const* taps;
+  int tap_count;
+  size_t step;
+  int pixels;
+  size_t channels;
+  float* output;
+};
+
+struct WindowFilter {
+  const float* weights;  // [tap][channel]
+  const float *offset, *low, *high;
+};
+
 // Most of an L2 of 512 KB, as on a Pi 3 and many x86 cores, and of a Pi 4's or a Pi 5's.
 inline constexpr int kSmallCacheBytes = 450 << 10, kLargeCacheBytes = 900 << 10;
 
@@ -112,6 +130,8 @@ struct RealKernels {
   void (*finish_floats)(const FinishArgs&);
   void (*finish_int8)(const FinishArgs&);
   void (*finish_bits)(const FinishArgs&);
+  void (*pool)(const WindowArgs&);
+  void (*filter)(const WindowArgs&, const WindowFilter&);
 };
 
 // Each exists only in a build that has its instruction set.

@@ -16,13 +16,18 @@ inline int UsefulThreads(double cycles, int threads, bool are_awake = false) {
   return static_cast<int>(std::max(1.0, std::min<double>(cycles / cycles_per_thread, threads)));
 }
 
-// Calls f(first, end) on parts of [0, rows).
+// Calls f(first, end, worker) on parts of [0, rows).
+template <class F>
+void ShareRowsByWorker(ThreadPool& pool, int rows, double cycles_per_row, F&& f) {
+  const int parts = std::min(rows, UsefulThreads(rows * cycles_per_row, pool.threads(), pool.is_awake()));
+  pool.ParallelFor(parts, [&](int part, int worker) {
+    f(static_cast<int>(int64_t{rows} * part / parts), static_cast<int>(int64_t{rows} * (part + 1) / parts), worker);
+  });
+}
+
 template <class F>
 void ShareRows(ThreadPool& pool, int rows, double cycles_per_row, F&& f) {
-  const int parts = std::min(rows, UsefulThreads(rows * cycles_per_row, pool.threads(), pool.is_awake()));
-  pool.ParallelFor(parts, [&](int part, int /*worker*/) {
-    f(static_cast<int>(int64_t{rows} * part / parts), static_cast<int>(int64_t{rows} * (part + 1) / parts));
-  });
+  ShareRowsByWorker(pool, rows, cycles_per_row, [&](int first, int end, int /*worker*/) { f(first, end); });
 }
 
 }  // namespace bnnconv

@@ -8,6 +8,7 @@
 #include "kernels/ops/max_pool.h"
 #include "kernels/ops/multi_bit_conv.h"
 #include "kernels/ops/real_conv.h"
+#include "kernels/ops/real_pool.h"
 #include "kernels/ops/reshape.h"
 #include "kernels/ops/unfold.h"
 
@@ -137,6 +138,23 @@ Status ReadRealConv(NodeReader& node, Layer* layer) {
   BNNCONV_RETURN_IF_ERROR(node.status());
   params.outputs = ShapeOf(*node.Find(1))[0];
   return CreateRealConv(params, &layer->op);
+}
+
+Status ReadRealPool(NodeReader& node, Layer* layer) {
+  node.Input({kTfLiteFloat32});
+  node.Output({kTfLiteFloat32});
+  RealPoolParams params;
+  params.channels = node.Int("channels");
+  ReadWindow(node, &params.pool, "pool_");
+  ReadPadding(node, &params.pool, "pool_");
+  ReadWindow(node, &params.window);
+  ReadPadding(node, &params.window);
+  params.filter = node.OptionalConstant<float>(1, "filter", 2);
+  params.offset = node.OptionalConstant<float>(2, "offset");
+  params.low = node.OptionalConstant<float>(3, "low");
+  params.high = node.OptionalConstant<float>(4, "high");
+  BNNCONV_RETURN_IF_ERROR(node.status());
+  return CreateRealPool(params, &layer->op);
 }
 
 Status ReadMultiBitConv(NodeReader& node, Layer* layer) {

@@ -33,6 +33,7 @@ Status ReadQuantize(NodeReader& node, Layer* layer);
 Status ReadDequantize(NodeReader& node, Layer* layer);
 Status ReadRescale(NodeReader& node, Layer* layer);
 Status ReadRealConv(NodeReader& node, Layer* layer);
+Status ReadRealPool(NodeReader& node, Layer* layer);
 Status ReadMultiBitConv(NodeReader& node, Layer* layer);
 Status ReadMultiThreshold(NodeReader& node, Layer* layer);
 
@@ -67,6 +68,7 @@ inline constexpr LayerKind kLayerKinds[] = {
     {"BRescale", ReadRescale, 6, 1},
     {"BUnfold", ReadUnfold, 1, 1},
     {"BRealConv2d", ReadRealConv, 8, 2},
+    {"BRealPool2d", ReadRealPool, 5, 2},
     {"BMultiBitConv2d", ReadMultiBitConv, 8, 2},
     {"BMultiThreshold", ReadMultiThreshold, 3, 2},
     {"LceBconv2d", ReadLceConv, 5, kUnversioned},

@@ -30,16 +30,14 @@ class Case:
     def feeds(self):
         return [self.inputs[name] for name in ("input", "shortcut") if name in self.inputs]
 
-    def expected(self):
+    def expected(self, function=ops.run):
         inputs = [self.inputs.get(name) for name in self.positions]
         with np.errstate(invalid="ignore"):
-            return ops.run(self.kind, inputs, self.options, self.output_type, self.quantization or (1.0, 0))
+            return function(self.kind, inputs, self.options, self.output_type, self.quantization or (1.0, 0))
 
     def limits(self):
         """What a kernel's output must lie between."""
-        if self.kind == ops.REAL_CONV:
-            return reference.real_convolution_limits(self.inputs, self.options, self.output_type)
-        return (self.expected(),) * 2
+        return self.expected(ops.limits)
 
     def op(self, output_shape, name="y"):
         tensors = dict.fromkeys(self.positions)
@@ -164,17 +162,39 @@ def convolution(rng):
     return add_scaling(rng, case, output_shape, output_type == np.int8 and rng.random() < 0.7, spread)
 
 
+def small_window(rng, prefix=""):
+    """A window whose padding is less than its size."""
+    options, sizes = window(rng, is_convolution=False)
+    for side, axis in {"top": "height", "bottom": "height", "left": "width", "right": "width"}.items():
+        if not options["same_padding"] and rng.random() < 0.3:
+            options[f"pad_{side}"] = int(rng.integers(options[f"kernel_{axis}"]))
+    return {prefix + name: value for name, value in options.items()}, sizes
+
+
+def real_pool(rng):
+    (options, sizes), channels = small_window(rng, "pool_"), pick(rng, 16, 17, 24, 32, 65, 200)
+    inputs = {}
+    if rng.random() < 0.7:
+        moving, filtered = small_window(rng)
+        strides = [options["pool_stride_height"], options["pool_stride_width"]]
+        options, sizes = options | moving, np.add(sizes, np.multiply(filtered, strides)).tolist()
+        inputs["filter"] = rng.normal(size=(moving["kernel_height"] * moving["kernel_width"], channels))
+        inputs["offset"] = rng.normal(size=channels)
+        if rng.random() < 0.5:
+            inputs["low"], inputs["high"] = np.sort(rng.normal(0, 3, (2, channels)), axis=0)
+    inputs["input"] = rng.normal(-1, 1, (pick(rng, 1, 1, 3), *sizes, channels))
+    inputs = {name: values.astype(np.float32) for name, values in inputs.items()}
+    return Case(ops.REAL_POOL, inputs, options | {"channels": channels}, np.float32)
+
+
 def real_convolution(rng):
     groups = pick(rng, 1, 1, 1, 3)
     channels, outputs = groups * pick(rng, 1, 2, 3), groups * pick(rng, 1, 4, 8, 11, 40)
     options, sizes = window(rng, is_convolution=True)
     options |= {"channels": channels, "groups": groups, "pad_value": pick(rng, 0, 1, -128)}
     if rng.random() < 0.7:
-        pool, pooled = window(rng, is_convolution=False)
-        for side, axis in {"top": "height", "bottom": "height", "left": "width", "right": "width"}.items():
-            if not pool["same_padding"] and rng.random() < 0.3:
-                pool[f"pad_{side}"] = int(rng.integers(pool[f"kernel_{axis}"]))
-        options |= {f"pool_{name}": value for name, value in pool.items()}
+        pool, pooled = small_window(rng, "pool_")
+        options |= pool
         sizes = np.add(sizes, np.multiply(pooled, [options["stride_height"], options["stride_width"]])).tolist()
 
     def values(shape):
@@ -301,5 +321,5 @@ def batch_of_cases(seed):
     """One of each op, and more convolutions, which have the most ways to go wrong."""
     rng = np.random.default_rng(seed)
     makers = [threshold, max_pool, reshape, unfold, unpack, quantize, dequantize, rescale, *[convolution] * 13]
-    makers += [*[real_convolution] * 3, *[multi_bit_convolution] * 3, multi_threshold, reshape_of_planes]
+    makers += [*[real_convolution] * 3, *[multi_bit_convolution] * 3, multi_threshold, reshape_of_planes, real_pool]
     return [make(rng) for make in makers]

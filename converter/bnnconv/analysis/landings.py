@@ -12,9 +12,9 @@ import numpy as np
 
 from bnnconv.analysis import layout
 from bnnconv.analysis.chain import Chain, per_channel, variables
-from bnnconv.analysis.line import line_before, line_of
+from bnnconv.analysis.line import Line, line_before, line_of, lines_after
 from bnnconv.analysis.linear import WEIGHT_TOLERANCE, Linear, as_int8
-from bnnconv.graph import Op, Tensor
+from bnnconv.graph import Graph, Op, Tensor
 from bnnconv.graph.evaluate import ELEMENTWISE, activation_of, evaluate
 from bnnconv.spec.bits import Array
 
@@ -182,6 +182,12 @@ def feeds_a_sign(x: Tensor) -> bool:
             return True
         reached += [y for y in op.outputs if y.dtype == np.float32 and y not in reached]
     return False
+
+
+def mergeable_line(graph: Graph, x: Tensor) -> tuple[Tensor, Line]:
+    """Return the last tensor that is a line of `x`, and that line. Its constants round anew, so none may feed a sign."""
+    found = list(lines_after(graph, x))
+    return found[0 if feeds_a_sign(x) else -1]
 
 
 def whole_weights(weights: Array) -> tuple[Array, Array] | None:

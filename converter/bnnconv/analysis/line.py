@@ -73,6 +73,9 @@ class Line:
     def is_pure_clamp(self) -> bool:
         return bool((self.scale == 1).all() and not self.offset.any())
 
+    def on(self, x: Tensor) -> Tensor:
+        return self.bounds_on(build.affine(x, self.scale, self.offset))
+
     def bounds_on(self, x: Tensor) -> Tensor:
         """Build the ops that apply the bounds alone."""
         if np.isfinite(self.low).any():

@@ -56,7 +56,7 @@ def unpadded_pool(pool: Op) -> tuple[Tensor, Window]:
     lowest = -128 if pool[0].dtype == np.int8 else np.finfo(np.float32).min  # which TensorFlow makes of -inf
     is_lowest = pad and (value := layout.pad_value(pad)) is not None and value <= lowest
     moved = pad and pool.kind == "MAX_POOL_2D" and is_lowest and with_padding(window, pad)
-    if pad and moved and all(max(moved.padding[i]) < moved.kernel[i] for i in (0, 1)):  # no window is all padding
+    if pad and moved and moved.touches_image:
         return pad[0], moved
     return pool[0], window
 

@@ -13,7 +13,7 @@ WEIGHTED = (
     "BATCH_MATMUL",
     "CONV_3D",
     "CONV_3D_TRANSPOSE",
-    *(x.name for x in ops.RECORDS.values() if x.macs),
+    *(x.name for x in ops.RECORDS.values() if x.macs and x.name != ops.REAL_POOL),  # whose layer reads no tensor
 )
 _TENSORFLOW_OP = re.compile(
     r"((Quant)?Conv\dD(Transpose|BackpropInput)?|(Batch)?MatMul(V\d)?|Tensordot|Einsum|einsum|convolution"

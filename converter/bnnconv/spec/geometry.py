@@ -51,6 +51,11 @@ class Window:
         """Whether a window can reach outside the image."""
         return self.kernel != (1, 1) if self.same else self.padding != NO_PADDING
 
+    @property
+    def touches_image(self) -> bool:
+        """Whether no window is all padding."""
+        return all(max(self.padding[axis]) < self.span(axis) for axis in (0, 1))
+
     def span(self, axis: int) -> int:
         return (self.kernel[axis] - 1) * self.dilation[axis] + 1
 

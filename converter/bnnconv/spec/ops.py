@@ -25,6 +25,7 @@ DEQUANTIZE = "BDequantize"
 RESCALE = "BRescale"
 UNFOLD = "BUnfold"
 REAL_CONV = "BRealConv2d"
+REAL_POOL = "BRealPool2d"
 MULTI_BIT_CONV = "BMultiBitConv2d"
 MULTI_THRESHOLD = "BMultiThreshold"
 CONVOLUTIONS = (BCONV, BCONV_SAT)
@@ -39,6 +40,15 @@ LCE_MAX_POOL = "LceBMaxPool2d"
 
 def _each(names: str, option: Option) -> dict[str, Option]:
     return dict.fromkeys(names.split(), option)
+
+
+def _small_window(largest: int, prefix: str = "") -> dict[str, Option]:
+    options = {
+        **_each("kernel_height kernel_width stride_height stride_width", Option(1, 1, largest)),
+        **_each("pad_top pad_bottom pad_left pad_right", Option(0, 0, largest - 1)),
+        "same_padding": _FLAG,
+    }
+    return {prefix + name: option for name, option in options.items()}
 
 
 def _input(types: str) -> Input:
@@ -62,6 +72,11 @@ def _real_macs(use: Use) -> int:
     return pixels * (shapes.per_filter(use)[0] or 0) * shapes.weights_per_output(use)
 
 
+def _depthwise_macs(use: Use) -> int:
+    weights = use.inputs.get("filter")
+    return _output_pixels(use) * math.prod(size or 0 for size in weights.shape) if weights else 0
+
+
 def _lce_macs(use: Use) -> int:
     *taps, words = (size or 0 for size in use.inputs["filter"].shape)
     return int(_output_pixels(use) * math.prod(taps) * min(use.options["channels_in"], 32 * words))
@@ -77,11 +92,6 @@ _CONVOLUTION_WINDOW = {
     **_each("dilation_height dilation_width", _SIDE),
     **_each("pad_top pad_bottom pad_left pad_right", Option(0, 0, MAX_WINDOW)),
     "groups": Option(1, 1, MAX_CHANNELS),
-}
-_POOL_WINDOW = {
-    **_each("kernel_height kernel_width stride_height stride_width", Option(1, 1, shapes.MAX_REAL_POOL)),
-    **_each("pad_top pad_bottom pad_left pad_right", Option(0, 0, shapes.MAX_REAL_POOL - 1)),
-    "same_padding": _FLAG,
 }
 _EPILOGUE = {
     **_each("input_shift fraction_bits", Option(0, 0, 15)),
@@ -181,11 +191,31 @@ _OURS = (
             **_CHANNELS,
             **_CONVOLUTION_WINDOW,
             "pad_value": Option(0),
-            **{shapes.POOL + name: option for name, option in _POOL_WINDOW.items()},
+            **_small_window(shapes.MAX_REAL_POOL, shapes.POOL),
         },
         reference.real_convolution,
+        reference.real_convolution_limits,
         since=2,
         macs=_real_macs,
+    ),
+    Record(
+        REAL_POOL,
+        (
+            _input("float32"),
+            Input("filter", "float32", shapes.depthwise_filter, optional=True),
+            *_vectors("offset low high", "float32", shapes.per_input_channel, optional=True),
+        ),
+        "float32",
+        shapes.real_pool,
+        {
+            "channels": Option(None, shapes.FEWEST_POOLED_CHANNELS, MAX_CHANNELS),
+            **_small_window(shapes.MAX_POOL_SIDE, shapes.POOL),
+            **_small_window(shapes.MAX_POOL_SIDE),
+        },
+        reference.real_pool,
+        reference.real_pool_limits,
+        since=2,
+        macs=_depthwise_macs,
     ),
     replace(
         _BCONV,
@@ -263,7 +293,24 @@ def run(
     output_quantization: tuple[float, int] = (1.0, 0),
 ) -> Array:
     """Run one of our ops in NumPy. `output_quantization` is its output's scale and zero point."""
-    named = {name: value for name, value in zip(INPUTS[kind], inputs, strict=False) if value is not None}
     function = RECORDS[kind].reference
     assert function
-    return function(named, options, reference.Output(output_type, *output_quantization))
+    return function(_named(kind, inputs), options, reference.Output(output_type, *output_quantization))
+
+
+def limits(
+    kind: str,
+    inputs: Sequence[Array | None],
+    options: reference.Options,
+    output_type: DTypeLike,
+    output_quantization: tuple[float, int] = (1.0, 0),
+) -> tuple[Array, Array]:
+    """Return what a kernel's output must lie between. Unless the op sums floats, both are what `run` gives."""
+    if function := RECORDS[kind].limits:
+        return function(_named(kind, inputs), options, reference.Output(output_type, *output_quantization))
+    exact = run(kind, inputs, options, output_type, output_quantization)
+    return exact, exact
+
+
+def _named(kind: str, inputs: Sequence[Array | None]) -> dict[str, Array]:
+    return {name: value for name, value in zip(INPUTS[kind], inputs, strict=False) if value is not None}

@@ -76,6 +76,8 @@ class Record:
     options: Mapping[str, Option] = field(default_factory=dict)
     # Takes the inputs by name, the options, and the output's type, scale and zero point.
     reference: Callable[..., Array] | None = None
+    # For an op that sums floats: the same, but gives the outputs with all rounding pushed down, and up.
+    limits: Callable[..., tuple[Array, Array]] | None = None
     since: int | None = 1  # the format version that added it; None for another engine's op
     macs: Callable[[Use], int] | None = None  # multiply-accumulates, if it applies a layer's weights
     is_binary: bool = False  # those are products of bits

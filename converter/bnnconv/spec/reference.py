@@ -18,7 +18,7 @@ Options = Mapping[str, Any]
 Inputs = Mapping[str, Array]
 
 SUM_LIMIT = 127  # where BConv2dInt8Sat saturates
-REAL_ROUNDING = 2e-5  # how far BRealConv2d's sum may be out, relative to the largest that its input allows
+REAL_ROUNDING = 2e-5  # how far a sum of floats may be out, relative to the largest that its input allows
 
 
 class Output(NamedTuple):
@@ -40,13 +40,25 @@ def real_convolution(inputs: Inputs, options: Options, output: Output) -> Array:
     return _real_output(_real_values(inputs, options), inputs, output.dtype)
 
 
-def real_convolution_limits(inputs: Inputs, options: Options, output_type: DTypeLike) -> tuple[Array, Array]:
-    """Return the outputs with all rounding pushed down, and up. A kernel's lies between them."""
+def real_convolution_limits(inputs: Inputs, options: Options, output: Output) -> tuple[Array, Array]:
     largest = max(float(np.abs(inputs["input"], dtype=np.float32).max(initial=0)), abs(options.get("pad_value", 0)))
     reach = largest * np.abs(inputs["filter"], dtype=np.float64).sum(axis=1) * np.abs(inputs["multiplier"])
-    slack = REAL_ROUNDING * (reach + np.abs(inputs["offset"]) + (np.dtype(output_type) == np.int8))
+    slack = REAL_ROUNDING * (reach + np.abs(inputs["offset"]) + (np.dtype(output.dtype) == np.int8))
     values = _real_values(inputs, options)
-    return _real_output(values - slack, inputs, output_type), _real_output(values + slack, inputs, output_type)
+    return _real_output(values - slack, inputs, output.dtype), _real_output(values + slack, inputs, output.dtype)
+
+
+def real_pool(inputs: Inputs, options: Options, output: Output, rounding: float = 0) -> Array:
+    values = _largest(inputs["input"], options)
+    if "filter" in inputs:
+        views = _taps(values.astype(np.float64), Window.from_options(options), 0)
+        terms = [inputs["offset"], *(view * weights for view, weights in zip(views, inputs["filter"], strict=True))]
+        values = np.asarray(sum(term + rounding * np.abs(term) for term in terms))
+    return _real_output(values, inputs, output.dtype)
+
+
+def real_pool_limits(inputs: Inputs, options: Options, output: Output) -> tuple[Array, Array]:
+    return real_pool(inputs, options, output, -REAL_ROUNDING), real_pool(inputs, options, output, REAL_ROUNDING)
 
 
 def lies_between(actual: Array, first: Array, second: Array) -> bool:
@@ -60,8 +72,11 @@ def lies_between(actual: Array, first: Array, second: Array) -> bool:
 
 def _real_values(inputs: Inputs, options: Options) -> Array:
     sums = _sums(inputs["input"].astype(np.float64), inputs["filter"], options)
-    largest = functools.reduce(np.maximum, _taps(sums, Window.from_options(options, POOL), -np.inf))
-    return np.asarray(largest * inputs["multiplier"] + inputs["offset"])
+    return np.asarray(_largest(sums, options) * inputs["multiplier"] + inputs["offset"])
+
+
+def _largest(image: Array, options: Options) -> Array:
+    return functools.reduce(np.maximum, _taps(image, Window.from_options(options, POOL), -np.inf))
 
 
 def _real_output(values: Array, inputs: Inputs, output_type: DTypeLike) -> Array:

@@ -8,10 +8,12 @@ from bnnconv.spec import bits
 from bnnconv.spec.geometry import NO_PADDING, Window
 from bnnconv.spec.records import MAX_PLANES, Shape, Use, need
 
-POOL = "pool_"  # begins the names of the options of BRealConv2d's pool
+POOL = "pool_"  # begins the names of the options of a real-valued op's pool
 MAX_REAL_POOL = 64  # its size or its stride
 MAX_REAL_DEPTH = 1 << 16  # the weights of one output
 MAX_REAL_REACH = 1 << 20  # the input values that one output pixel spans
+MAX_POOL_SIDE = 8  # of the size or the stride of either of BRealPool2d's windows
+FEWEST_POOLED_CHANNELS = 16
 
 
 def same(use: Use) -> Shape:
@@ -83,7 +85,7 @@ def real_pixels(use: Use, pooled: bool = True) -> Shape:
 
 def real_convolution(use: Use) -> Shape:
     outputs, window, pool = _checked_outputs(use), _checked_window(use), _checked_window(use, POOL)
-    need(all(max(pool.padding[i]) < pool.kernel[i] for i in (0, 1)), "the pool's padding must be less than its size")
+    need(pool.touches_image, "the pool's padding must be less than its size")
     need(weights_per_output(use) <= MAX_REAL_DEPTH, f"an output has more than {MAX_REAL_DEPTH} weights")
     reach = real_reach(window, pool, use.options["channels"])
     need(reach <= MAX_REAL_REACH, f"one output pixel spans more than {MAX_REAL_REACH} values of the input")
@@ -94,6 +96,20 @@ def real_convolution(use: Use) -> Shape:
     choices = ({"thresholds"}, {"thresholds", "flip"}) if use.output.dtype == np.int32 else (set(), {"low", "high"})
     need(given in choices, "its epilogue's constants do not go together")
     return (*real_pixels(use), stored_channels(use, outputs))
+
+
+def depthwise_filter(use: Use) -> Shape:
+    return (math.prod(Window.from_options(use.options).kernel), use.options["channels"])
+
+
+def real_pool(use: Use) -> Shape:
+    pool, window, channels = _checked_window(use, POOL), _checked_window(use), use.options["channels"]
+    _check_channels(use, channels)
+    need(pool.touches_image and window.touches_image, "a window's padding must be less than its size")
+    given = set(use.inputs) - {"input"}
+    need(given in (set(), {"filter", "offset"}, {"filter", "offset", "low", "high"}), "its constants do not go together")
+    need(given or window.kernel == window.stride == (1, 1), "a window needs a filter")
+    return (*pixels((*pixels(use.x.shape, pool), channels), window), channels)
 
 
 def rescale(use: Use) -> Shape:

@@ -3,6 +3,7 @@
 #define KERNELS_MICRO_GENERIC_REAL_H_
 
 #include "kernels/micro/generic/products.h"
+#include "kernels/micro/generic/windows.h"
 
 namespace bnnconv::micro::BNNCONV_SIMD {
 
@@ -193,6 +194,8 @@ constexpr RealKernels RealKernelsOf(int cache_bytes = kSmallCacheBytes) {
       .finish_floats = Finish<FloatWords>,
       .finish_int8 = Finish<Int8Words>,
       .finish_bits = Finish<BitWords>,
+      .pool = PoolWindows,
+      .filter = FilterWindows,
   };
   if constexpr (!std::is_void_v<Dots>) {
     kernels.dots[1] = ProductKernelOf<Dots, 4>();

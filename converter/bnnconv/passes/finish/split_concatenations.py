@@ -1,11 +1,12 @@
-"""A float concatenation that only signs, pools and other concatenations read  ->  each of them on its parts.
+"""A concatenation that only signs, pools and other concatenations read  ->  each of them on its parts.
 
-A DenseNet stage then joins packed bits, and no longer copies its whole float trunk in every block.
+A DenseNet stage then joins packed bits, and no longer copies its whole trunk in every block.
 """
 
 import numpy as np
 
 from bnnconv.analysis.comparison import Comparison, fill_words
+from bnnconv.analysis.landings import mergeable_line
 from bnnconv.analysis.layout import joins_channels
 from bnnconv.graph import Graph, Op, Tensor, build
 from bnnconv.spec import ops
@@ -19,11 +20,14 @@ def split_concatenations(graph: Graph) -> None:
         if not op.alive or not _is_worth_splitting(graph, op):
             continue
         parts = list(filter(None, op.inputs))
+        channels = np.split(np.arange(op.output.channels), np.cumsum([x.channels for x in parts[:-1]], dtype=int))
         for reader in dict.fromkeys(op.output.consumers):
             if reader.kind == ops.THRESHOLD:
                 graph.replace(reader.output, Comparison.of(reader).on_parts(parts))
             elif reader.kind in _POOLS:
-                graph.replace(reader.output, build.concatenate([_pooled(reader, part) for part in parts], axis=-1))
+                end, line = mergeable_line(graph, reader.output)
+                pooled = [line[own].on(_pooled(reader, part)) for own, part in zip(channels, parts, strict=True)]
+                graph.replace(end, build.concatenate(pooled, axis=-1))
             else:
                 flat = [x for given in reader.inputs for x in (parts if given is op.output else [given])]
                 for index, x in enumerate(flat):
@@ -32,7 +36,7 @@ def split_concatenations(graph: Graph) -> None:
 
 
 def _is_worth_splitting(graph: Graph, op: Op) -> bool:
-    if not joins_channels(op) or op.output.dtype != np.float32 or op.output in graph.outputs:
+    if not joins_channels(op) or op.output.dtype not in (np.float32, np.int8) or op.output in graph.outputs:
         return False
     parts = list(filter(None, op.inputs))
     others = [reader for reader in op.output.consumers if reader.kind != ops.THRESHOLD]
