@@ -136,7 +136,11 @@ inline constexpr int kGroupBits = 6;
 inline constexpr int kTableEntries = 1 << kGroupBits;
 inline constexpr int kRunTables = 5;
 inline constexpr int kRunBits = kRunTables * kGroupBits;
-inline constexpr int kRunsPerByte = 255 / (3 * kRunTables);
+inline constexpr int kLargestEntry = 3;
+
+// Ternary weights are the mean of two signs. Their tables hold how many of a group's products are -1, so only two
+// entries add up in a nibble, and no parity is left over.
+inline constexpr int kLargestTernaryEntry = kGroupBits;
 
 // The weights of a run are eight planes of a nibble a lane. Plane t < 5 has bits 0-3 of group t, and plane
 // 5 + t / 2 has bits 4-5, in its upper half if t is odd. Of n bytes, byte b has lane b, and lane n + b above it.
@@ -148,8 +152,10 @@ inline constexpr int kWordsPerExtraRun = kRunBits / 2;
 // A pass adds three runs to the byte counts of each place, with the tables of each run.
 inline constexpr int kPassRuns = 3;
 
+inline constexpr int kSparePlaces = 4;
+
 // Place x reads each plane of runs at x. If the pass slides, it reads the first plane at x - 2, x - 1 and x instead,
-// and the first two places get no meaningful counts. Runs and counts have room for one place more.
+// and the first two places get no meaningful counts. Runs and counts have room for kSparePlaces more.
 struct ChannelPass {
   const uint8_t* tables;
   int run_tables;  // may be under five if the pass slides and starts afresh
@@ -171,14 +177,18 @@ struct ChannelSums {
   int16_t* sums;
 };
 
+struct TableLoops {
+  // Turns [sign][run of the pass][plane][lanes / 2] into [run of the pass][table][entry][lanes / 2].
+  void (*build)(const uint8_t* planes, int run_tables, uint8_t* tables);
+  void (*look_up)(const ChannelPass&);
+};
+
 struct ChannelTableKernel {
   int lanes;  // divides kMaxLanes
   // Plane i is at `runs + planes[i]`. From the first `words`, writes the extra runs that follow them, and counts each
   // place's odd groups. Takes sixteen places at a time.
   void (*complete_runs)(uint32_t* runs, const int32_t* planes, int words, size_t places, uint32_t* odd_groups);
-  // Turns [run of the pass][plane][lanes / 2] into [run of the pass][table][entry][lanes / 2].
-  void (*build)(const uint8_t* planes, int run_tables, uint8_t* tables);
-  void (*look_up)(const ChannelPass&);
+  TableLoops binary, ternary;
   void (*sum)(const ChannelSums&);
 };
 
@@ -193,6 +203,7 @@ struct Costs {
   float sliding_pass;     // one pixel
   float plain_pass;       // one pixel
   float channel_build;    // one pass
+  float ternary_pass;     // times either pass, with the sums that follow
   int table_tile_pixels;  // how many pixels should share one set of channel tables
 };
 

@@ -27,27 +27,38 @@ int PaddingOf(Sign sign, int planes, int pad_value) {
 
 // One term: a binary convolution whose sums go to the totals.
 struct Part {
-  Part(const micro::Isa& isa, const MultiBitConvParams& params, const Problem& whole, const Term& term)
+  Part(const micro::Isa& isa, const MultiBitConvParams& params, const Problem& whole, const Term& term, bool is_ternary)
       : term(term),
         padding(PaddingOf(term.input, params.planes, params.pad_value)),
         weights(static_cast<size_t>(params.outputs) * whole.filter.row_words),
+        added(is_ternary ? weights.size() : 0),
         problem(whole),
         filler(isa, DataType::kBits, params.channels, padding),
         stage{ChannelMap(isa, params.outputs), DataType::kBits} {
     const int planes = params.weight_levels > 2 ? 2 : 1;
     ExtractSigns(term.weights, whole.filter.words, planes, whole.filter.row_words, params.outputs, weights.data());
     problem.filter.words = weights.data();
+    if (is_ternary) {
+      ExtractSigns(Sign::kSecond, whole.filter.words, planes, whole.filter.row_words, params.outputs, added.data());
+      problem.filter.added = added.data();
+    }
     problem.pads_with_set_bits = padding < 0;
   }
 
   Term term;
   int padding;
-  std::vector<uint32_t> weights;
+  std::vector<uint32_t> weights, added;
   Problem problem;
   BandFiller filler;
   OutputStage stage;  // only for its zero padding
   std::unique_ptr<Convolver> convolver;
   ScratchArray<uint32_t> signs;  // of the whole input; terms that follow each other may share them
+};
+
+struct Method {
+  const Scheme* scheme = nullptr;
+  Plan plan = {};
+  bool is_ternary = false;  // the scheme takes ternary weights whole, which halves the terms
 };
 
 class MultiBitConv : public Op {
@@ -59,22 +70,17 @@ class MultiBitConv : public Op {
         is_wide_(int64_t{params.planes} * (params.weight_levels - 1) * problem.filter.depth() >= INT16_MAX) {}
 
   Status Init() {
-    BNNCONV_RETURN_IF_ERROR(InitEpilogues());
-    const Terms terms(params_.planes, params_.weight_levels, params_.groups);
-    for (const Term& term : terms.terms) {
-      Part& part = parts_.emplace_back(*selection_.isa, params_, unshaped_, term);
-      if (part.padding == 0)
-        BNNCONV_RETURN_IF_ERROR(part.stage.InitZeroPadding(*selection_.isa, part.problem, params_));
+    const Span<int32_t> thresholds = params_.epilogue.thresholds;
+    const size_t outputs = params_.outputs;
+    if (params_.output_planes > 1 || !thresholds.empty()) {
+      BNNCONV_RETURN_IF_ERROR(
+          CheckSize("thresholds", thresholds.size, int64_t{params_.output_planes} * params_.outputs));
     }
-    if (!terms.is_karatsuba) return {};
-    const Filter& products = parts_.back().problem.filter;
-    missing_.resize(RoundUp(products.outputs, 32));
-    for (int output = 0; output < products.outputs; ++output) {
-      int negative = 0;
-      for (int tap = 0; tap < products.taps; ++tap) {
-        for (int c = 0; c < params_.channels; c += 32) negative += CountSetBits(products.Bits(output, tap, c, 32));
-      }
-      missing_[output] = products.depth() - 2 * negative;
+    for (int plane = 0; plane < params_.output_planes; ++plane) {
+      EpilogueParams epilogue = params_.epilogue;
+      if (!thresholds.empty()) epilogue.thresholds = {thresholds.data + plane * outputs, outputs};
+      ChannelMap& map = epilogues_.emplace_back(*selection_.isa, params_.outputs);
+      BNNCONV_RETURN_IF_ERROR(map.InitEpilogue(epilogue, params_.output_type, /*saturate=*/false));
     }
     return {};
   }
@@ -92,23 +98,25 @@ class MultiBitConv : public Op {
     BNNCONV_RETURN_IF_ERROR(CheckShape("output", *output, params_.output_type, output_channels));
     if (problem_.pixels() == 0) return {};
 
-    const auto [scheme, plan] = Choose(selection_, kSchemes, problem_);
-    const auto terms = static_cast<double>(parts_.size());
+    const Method method = ChooseMethod();
+    const Plan& plan = method.plan;
+    const auto terms = static_cast<double>(TermsOf(method).terms.size());
     BNNCONV_RETURN_IF_ERROR(CheckBytes("the packed weights", terms * plan.packed_bytes));
-    const double cycles = terms * (plan.cycles + kCyclesPerValue * problem_.pixels() * params_.outputs);
-    const int useful_threads = UsefulThreads(cycles, threads);
+    const int useful_threads = UsefulThreads(Cycles(method), threads);
     const Tiling tiling(problem_, plan.limits, useful_threads);
     is_shared_ = useful_threads > 1;
     layout_ = BandLayout(problem_, tiling.max_rows(), tiling.max_columns());
     BNNCONV_RETURN_IF_ERROR(CheckBytes("the input of one tile", layout_.bytes()));
-    BNNCONV_RETURN_IF_ERROR(PlaceScratch(*scheme, CountRows(input), is_shared_ ? threads : 1));
+    if (method.scheme != method_.scheme || method.is_ternary != method_.is_ternary)
+      BNNCONV_RETURN_IF_ERROR(Split(method));
+    BNNCONV_RETURN_IF_ERROR(PlaceScratch(CountRows(input), is_shared_ ? threads : 1));
     input_pixels_ = CountRows(input);
     tiling_ = tiling;
     return {};
   }
 
   size_t scratch_bytes() const override { return scratch_bytes_; }
-  const char* scheme_name() const override { return scheme_ ? scheme_->name : ""; }
+  const char* scheme_name() const override { return method_.scheme ? method_.scheme->name : ""; }
 
   void Run(const Buffers& buffers, ThreadPool& pool) const override {
     const size_t words = WordsFor(params_.channels);
@@ -129,37 +137,58 @@ class MultiBitConv : public Op {
  private:
   bool SharesSigns(size_t part) const { return part > 0 && parts_[part].term.input == parts_[part - 1].term.input; }
 
-  Status InitEpilogues() {
-    const Span<int32_t> thresholds = params_.epilogue.thresholds;
-    const size_t outputs = params_.outputs;
-    if (params_.output_planes > 1 || !thresholds.empty()) {
-      BNNCONV_RETURN_IF_ERROR(
-          CheckSize("thresholds", thresholds.size, int64_t{params_.output_planes} * params_.outputs));
+  Terms TermsOf(const Method& method) const {
+    return {params_.planes, params_.weight_levels, params_.groups, method.is_ternary};
+  }
+
+  double Cycles(const Method& method) const {
+    const double term = method.plan.cycles + kCyclesPerValue * problem_.pixels() * params_.outputs;
+    return term * static_cast<double>(TermsOf(method).terms.size());
+  }
+
+  Method ChooseMethod() const {
+    const auto [scheme, plan] = Choose(selection_, kSchemes, problem_);
+    const Method split = {scheme, plan};
+    if (params_.weight_levels != 3 || !kChannelTableScheme.is_offered(*selection_.isa)) return split;
+    Problem ternary = problem_;
+    ternary.filter.added = ternary.filter.words;  // a plan reads no weights
+    const std::optional<Plan> tables = kChannelTableScheme.plan(*selection_.isa, ternary);
+    if (!tables) return split;
+    const Method whole = {&kChannelTableScheme, *tables, true};
+    if (scheme == selection_.preferred) return scheme == whole.scheme ? whole : split;
+    return Cycles(whole) < Cycles(split) ? whole : split;
+  }
+
+  Status Split(const Method& method) {
+    method_ = {};
+    parts_.clear();
+    const Terms terms = TermsOf(method);
+    for (const Term& term : terms.terms) {
+      Part& part = parts_.emplace_back(*selection_.isa, params_, problem_, term, method.is_ternary);
+      if (part.padding == 0)
+        BNNCONV_RETURN_IF_ERROR(part.stage.InitZeroPadding(*selection_.isa, part.problem, params_));
+      part.convolver = method.scheme->create(*selection_.isa, part.problem);
     }
-    for (int plane = 0; plane < params_.output_planes; ++plane) {
-      EpilogueParams epilogue = params_.epilogue;
-      if (!thresholds.empty()) epilogue.thresholds = {thresholds.data + plane * outputs, outputs};
-      ChannelMap& map = epilogues_.emplace_back(*selection_.isa, params_.outputs);
-      BNNCONV_RETURN_IF_ERROR(map.InitEpilogue(epilogue, params_.output_type, /*saturate=*/false));
+    const Filter& products = parts_.back().problem.filter;
+    missing_.assign(terms.is_karatsuba ? RoundUp(products.outputs, 32) : 0, 0);
+    for (int output = 0; terms.is_karatsuba && output < products.outputs; ++output) {
+      for (int tap = 0; tap < products.taps; ++tap) missing_[output] += products.Sum(output, tap);
     }
+    method_ = method;
     return {};
   }
 
   // Each worker has its own memory, in which the terms take turns. After those come the input's signs.
-  Status PlaceScratch(const Scheme& scheme, int input_pixels, int workers) {
-    const bool is_new = &scheme != scheme_;
-    scheme_ = nullptr;
+  Status PlaceScratch(int input_pixels, int workers) {
     ScratchLayout scratch;
     for (Part& part : parts_) {
       part.problem.batch = problem_.batch;
       part.problem.y = problem_.y;
       part.problem.x = problem_.x;
-      if (is_new) part.convolver = scheme.create(*selection_.isa, part.problem);
       ScratchLayout own;
       part.convolver->Reshape(part.problem, layout_, own);
       if (own.bytes() > scratch.bytes()) scratch = own;
     }
-    scheme_ = &scheme;
     const int64_t tile_pixels = int64_t{layout_.tile_rows} * layout_.tile_columns;
     scratch.Place(&band_, static_cast<int64_t>(layout_.bytes()));
     scratch.Place(&totals_, tile_pixels * RoundUp(params_.outputs, 32) * (is_wide_ ? 4 : 2));
@@ -255,7 +284,7 @@ class MultiBitConv : public Op {
   std::deque<ChannelMap> epilogues_;  // one for each plane of the output
   std::vector<int32_t> missing_;      // for each output, the sum of its signs `z'`, if the terms lack that
 
-  const Scheme* scheme_ = nullptr;
+  Method method_;
   Tiling tiling_;
   BandLayout layout_;
   ScratchArray<uint8_t> band_, totals_;

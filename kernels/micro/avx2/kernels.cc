@@ -40,6 +40,7 @@ const Isa* Avx2() {
       .sliding_pass = 13,
       .plain_pass = 19,
       .channel_build = 900,
+      .ternary_pass = 1.5F,
       .table_tile_pixels = 800,
   };
   static constexpr Isa kIsa = {"avx2",    kCosts,   kMaps,           Avx2Real,      Correct,

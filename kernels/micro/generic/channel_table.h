@@ -41,31 +41,39 @@ inline void CompleteRuns(uint32_t* runs, const int32_t* planes, int words, size_
   }
 }
 
-// From bits 0-3 and bits 4-5 of its lanes.
-BNNCONV_INLINE void BuildTable(U8 low_bits, U8 high_bits, uint8_t* table) {
+// A bit of a table's group, in each nibble.
+BNNCONV_INLINE U8 GroupBit(const uint8_t* planes, int table, int bit) {
+  const U16 pairs = Load<U16>(planes, kRunTables + table / 2);
+  return As<U8>((bit < 4 ? Load<U16>(planes, table) : table % 2 ? pairs >> 2 : pairs) >> bit % 4) & Splat<U8>(0x11);
+}
+
+template <bool kIsTernary>
+BNNCONV_INLINE void BuildTable(const uint8_t* planes, int t, uint8_t* table) {
   const U8 one = Splat<U8>(0x11);
-  U8 bit[kGroupBits], set = one;
+  U8 down[kGroupBits], set = {};
   BNNCONV_UNROLL for (int b = 0; b < kGroupBits; ++b) {
-    bit[b] = As<U8>(As<U16>(b < 4 ? low_bits : high_bits) >> b % 4) & one;
-    set += bit[b];
+    const U8 bit = GroupBit(planes, t, b);
+    const U8 other = kIsTernary ? GroupBit(planes + kPassRuns * kRunPlanes * kVectorBytes, t, b) : bit;
+    down[b] = kIsTernary ? bit + other - one : bit;
+    set += bit & other;
   }
   // Each entry is one step from the entry that lacks its lowest bit.
   U8 entry[kTableEntries];
-  entry[0] = As<U8>(As<U16>(set) >> 1) & Splat<U8>(0x33);
+  entry[0] = kIsTernary ? set : As<U8>(As<U16>(set + one) >> 1) & Splat<U8>(0x33);
   table = Opaque(table);
   Store(entry[0], table);
   BNNCONV_UNROLL for (int i = 1; i < kTableEntries; ++i) {
     const int rest = i & (i - 1), lowest = __builtin_ctz(i);
-    entry[i] = __builtin_parity(rest) ? entry[rest] + (one - bit[lowest]) : entry[rest] - bit[lowest];
+    entry[i] = !kIsTernary && __builtin_parity(rest) ? entry[rest] + (one - down[lowest]) : entry[rest] - down[lowest];
     Store(entry[i], table, i);
   }
 }
 
-inline void BuildChannelTables(const uint8_t* planes, int run_tables, uint8_t* tables) {
+template <bool kIsTernary>
+void BuildChannelTables(const uint8_t* planes, int run_tables, uint8_t* tables) {
   for (int run = 0; run < kPassRuns; ++run, planes += kRunPlanes * kVectorBytes, tables += kChannelRunBytes) {
     _Pragma("GCC unroll 1") for (int t = 0; t < run_tables; ++t) {
-      const U16 pairs = Load<U16>(planes, kRunTables + t / 2);
-      BuildTable(Load<U8>(planes, t), As<U8>(t % 2 ? pairs >> 2 : pairs), tables + t * kTableEntries * kVectorBytes);
+      BuildTable<kIsTernary>(planes, t, tables + t * kTableEntries * kVectorBytes);
     }
   }
 }
@@ -99,12 +107,18 @@ class Entries {
     }
   }
 
-  BNNCONV_INLINE U8 Sum(int run) const {
+  BNNCONV_INLINE U8 Sum(int run, int first = 0, int end = kTables) const {
     U8 sum = {};
     BNNCONV_UNROLL for (int t = 0; t < kTables; ++t) {
-      sum += Load<U8>(entries_[t] + run * kChannelRunBytes + t * kTableEntries * kVectorBytes);
+      if (t >= first && t < end)
+        sum += Load<U8>(entries_[t] + run * kChannelRunBytes + t * kTableEntries * kVectorBytes);
     }
     return sum;
+  }
+
+  // For ternary weights.
+  BNNCONV_INLINE void AddInPairs(int run, NibbleCounts& counts) const {
+    BNNCONV_UNROLL for (int t = 0; t < kTables; t += 2) counts.Add(Sum(run, t, t + 2));
   }
 
  private:
@@ -112,6 +126,11 @@ class Entries {
 };
 
 BNNCONV_INLINE NibbleCounts LoadCounts(const uint8_t* from) { return {Load<U8>(from, 0), Load<U8>(from, 1)}; }
+
+BNNCONV_INLINE void StoreCounts(NibbleCounts counts, uint8_t* to) {
+  Store(counts.both, to, 0);
+  Store(counts.high, to, 1);
+}
 
 template <bool kResumes>
 BNNCONV_INLINE void CountRuns(U8 first, U8 second, U8 third, uint8_t* place) {
@@ -122,8 +141,7 @@ BNNCONV_INLINE void CountRuns(U8 first, U8 second, U8 third, uint8_t* place) {
   }
   counts.Add(second);
   counts.Add(third);
-  Store(counts.both, place, 0);
-  Store(counts.high, place, 1);
+  StoreCounts(counts, place);
 }
 
 // A word is the last run of one pixel, the middle run of the next and the first of the one after, so its five
@@ -164,6 +182,44 @@ inline void LookUpChannels(const ChannelPass& pass) {
   kPasses[pass.run_tables - 1](pass);
 }
 
+// A place's counts are begun two words early, and rotate through three sets of registers.
+template <int kTables, bool kResumes>
+void TernarySlidingPass(const ChannelPass& arguments) {
+  const ChannelPass pass = arguments;
+  NibbleCounts counts[kPassRuns] = {};
+  uint8_t* place = pass.counts;
+  for (const uint32_t *word = pass.runs[0], *end = word + pass.places; word < end; word += kPassRuns) {
+    const uint32_t words[] = {word[0], word[1], word[2]};
+    BNNCONV_UNROLL for (int i = 0; i < kPassRuns; ++i, place += kChannelLanes) {
+      const Entries<kTables> entries(pass.tables, words[i]);
+      counts[(i + 2) % kPassRuns] = kResumes ? LoadCounts(place + 2 * kChannelLanes) : NibbleCounts{};
+      BNNCONV_UNROLL for (int run = 2; run >= 0; --run) entries.AddInPairs(run, counts[(i + 2 - run) % kPassRuns]);
+      StoreCounts(counts[i], place);
+    }
+  }
+}
+
+template <bool kResumes>
+void TernaryPlainPass(const ChannelPass& arguments) {
+  const ChannelPass pass = arguments;
+  for (size_t at = 0; at < pass.places; ++at) {
+    NibbleCounts counts = kResumes ? LoadCounts(pass.counts + at * kChannelLanes) : NibbleCounts{};
+    BNNCONV_UNROLL for (int run = 0; run < kPassRuns; ++run) {
+      Entries<kRunTables>(pass.tables, pass.runs[run][at]).AddInPairs(run, counts);
+    }
+    StoreCounts(counts, pass.counts + at * kChannelLanes);
+  }
+}
+
+inline void LookUpTernary(const ChannelPass& pass) {
+  if (!pass.slides) return pass.resumes ? TernaryPlainPass<true>(pass) : TernaryPlainPass<false>(pass);
+  if (pass.resumes) return TernarySlidingPass<kRunTables, true>(pass);
+  constexpr void (*kPasses[])(const ChannelPass&) = {TernarySlidingPass<1, false>, TernarySlidingPass<2, false>,
+                                                     TernarySlidingPass<3, false>, TernarySlidingPass<4, false>,
+                                                     TernarySlidingPass<5, false>};
+  kPasses[pass.run_tables - 1](pass);
+}
+
 template <int kPixels>
 BNNCONV_INLINE void SumPixels(const ChannelSums& s, const U16 (&bias)[4], size_t place, int16_t* to) {
   U16 sums[kPixels][4];
@@ -197,7 +253,10 @@ inline void SumChannels(const ChannelSums& arguments) {
   }
 }
 
-inline constexpr ChannelTableKernel kChannelTable = {kChannelLanes, CompleteRuns, BuildChannelTables, LookUpChannels,
+inline constexpr ChannelTableKernel kChannelTable = {kChannelLanes,
+                                                     CompleteRuns,
+                                                     {BuildChannelTables<false>, LookUpChannels},
+                                                     {BuildChannelTables<true>, LookUpTernary},
                                                      SumChannels};
 
 }  // namespace bnnconv::micro::BNNCONV_SIMD

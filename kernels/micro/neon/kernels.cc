@@ -53,6 +53,7 @@ constexpr Costs kCortexA53Costs = {
     .sliding_pass = 52,
     .plain_pass = 80,
     .channel_build = 2600,
+    .ternary_pass = 1.5F,
     .table_tile_pixels = 450,
 };
 constexpr Costs kCortexA72Costs = {
@@ -63,6 +64,7 @@ constexpr Costs kCortexA72Costs = {
     .sliding_pass = 25,
     .plain_pass = 33,
     .channel_build = 2050,
+    .ternary_pass = 1.35F,
     .table_tile_pixels = 800,
 };
 constexpr Costs kCortexA76Costs = {
@@ -73,6 +75,7 @@ constexpr Costs kCortexA76Costs = {
     .sliding_pass = 16,
     .plain_pass = 20,
     .channel_build = 1700,
+    .ternary_pass = 1.35F,
     .table_tile_pixels = 800,
 };
 constexpr HalfCountKernel kCortexA53HalfCount =
@@ -101,7 +104,7 @@ Isa IsaForThisCore() {
   if (part < kA53 || part > kA55) return IsaWith(kCortexA76Costs, kCortexA76HalfCount, neon::kMaps);
   Isa isa = IsaWith(kCortexA53Costs, kCortexA53HalfCount, neon::kMaps);
   isa.real = InOrderNeonReal;
-  isa.channel_table.look_up = neon::LookUpChannelsInOrder;
+  isa.channel_table.binary.look_up = neon::LookUpChannelsInOrder;
   return isa;
 }
 
@@ -116,6 +119,7 @@ constexpr Costs kCosts = {
     .sliding_pass = 75,
     .plain_pass = 96,
     .channel_build = 2700,
+    .ternary_pass = 1.3F,
     .table_tile_pixels = 450,
 };
 constexpr HalfCountKernel kHalfCount =

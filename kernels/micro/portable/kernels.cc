@@ -20,6 +20,7 @@ const Isa* Portable() {
       .sliding_pass = 0,
       .plain_pass = 0,
       .channel_build = 0,
+      .ternary_pass = 0,
       .table_tile_pixels = 0,
   };
   static constexpr Isa kIsa = {"portable", kCosts,          kMaps, PortableReal, Correct, kPopcount,

@@ -30,6 +30,18 @@ void SpreadRuns(const uint32_t* __restrict runs, int bytes, uint8_t* __restrict 
   }
 }
 
+// The sum of an output whose input agrees with every weight.
+int Largest(const Filter& filter, int output) {
+  if (!filter.is_ternary()) return filter.depth();
+  int zeros = 0;
+  for (int tap = 0; tap < filter.taps; ++tap) {
+    for (int c = 0; c < filter.group_channels; c += 32) {
+      zeros += CountSetBits(filter.Bits(output, tap, c, 32) ^ filter.Bits(output, tap, c, 32, 1));
+    }
+  }
+  return 2 * (filter.depth() - zeros);
+}
+
 // How a window's runs are dealt to passes.
 struct PassOrder : RunOrder {
   explicit PassOrder(const Problem& problem)
@@ -42,11 +54,11 @@ struct PassOrder : RunOrder {
   int Run(int pass, int index) const { return slides ? (pass + runs - 1) % runs : pass * kPassRuns + index; }
   int Tables(int pass) const { return pass == 0 ? first_tables : kRunTables; }
 
-  // Counts are bytes, so they come in parts, each of as many passes as cannot overflow. A short pass may be a sixth.
+  // Counts are bytes, so they come in parts, each of as many passes as cannot overflow. A short pass may be extra.
   int Part(int pass) const {
-    constexpr int kPasses = micro::kRunsPerByte / kPassRuns;
-    const bool first_is_extra = kPassRuns * (first_tables + kPasses * kRunTables) <= 255 / 3;
-    return std::max(pass - first_is_extra, 0) / kPasses;
+    const int tables = 255 / kPassRuns / (is_ternary ? micro::kLargestTernaryEntry : micro::kLargestEntry);
+    const bool first_is_extra = first_tables <= tables % kRunTables;
+    return std::max(pass - first_is_extra, 0) / (tables / kRunTables);
   }
 
   int parts() const { return Part(passes - 1) + 1; }
@@ -58,13 +70,20 @@ class ChannelTableConvolver : public Convolver {
  public:
   ChannelTableConvolver(const micro::Isa& isa, const Problem& problem)
       : kernel_(isa.channel_table),
+        loops_(problem.filter.is_ternary() ? kernel_.ternary : kernel_.binary),
         order_(problem),
         input_(kernel_, order_),
-        pass_bytes_(kPassRuns * micro::kRunPlanes * kernel_.lanes / 2),
+        run_bytes_(micro::kRunPlanes * kernel_.lanes / 2),
+        pass_bytes_(run_bytes_ * kPassRuns * problem.filter.signs()),
         weights_(pass_bytes_ * order_.passes * DivideUp(problem.filter.outputs, kernel_.lanes)),
-        bias_(RoundUp(problem.filter.outputs, kernel_.lanes), static_cast<int16_t>(problem.filter.depth())) {
-    for (int output = 0; output < problem.filter.outputs; output += kernel_.lanes) {
-      for (int column = 0; column < order_.shared; ++column) Pack(problem.filter, output, column);
+        bias_(RoundUp(problem.filter.outputs, kernel_.lanes)) {
+    const Filter& filter = problem.filter;
+    for (int output = 0; output < filter.outputs; ++output)
+      bias_[output] = static_cast<int16_t>(Largest(filter, output));
+    for (int output = 0; output < filter.outputs; output += kernel_.lanes) {
+      for (int sign = 0; sign < filter.signs(); ++sign) {
+        for (int column = 0; column < order_.shared; ++column) Pack(filter, output, sign, column);
+      }
     }
   }
 
@@ -84,14 +103,14 @@ class ChannelTableConvolver : public Convolver {
         const int part = order_.Part(pass);
         const bool resumes = pass > 0 && part == order_.Part(pass - 1);
         const auto runs = [&](int index) { return input_.Plane(order_.Run(pass, index), scratch); };
-        kernel_.build(planes, order_.Tables(pass), tables_.In(scratch));
-        kernel_.look_up({tables_.In(scratch),
-                         order_.Tables(pass),
-                         order_.slides,
-                         resumes,
-                         {runs(0), runs(1), runs(2)},
-                         input_.Places(tile.rows),
-                         counts_.In(scratch) + part * part_bytes_});
+        loops_.build(planes, order_.Tables(pass), tables_.In(scratch));
+        loops_.look_up({tables_.In(scratch),
+                        order_.Tables(pass),
+                        order_.slides,
+                        resumes,
+                        {runs(0), runs(1), runs(2)},
+                        input_.Places(tile.rows),
+                        counts_.In(scratch) + part * part_bytes_});
       }
       Finish(tile, output, scratch, writer);
     }
@@ -100,8 +119,8 @@ class ChannelTableConvolver : public Convolver {
  private:
   size_t BlockOffset(int output) const { return pass_bytes_ * order_.passes * (output / kernel_.lanes); }
 
-  // Packs one block's weights: all of them, or if the kernel slides one of its columns.
-  void Pack(const Filter& filter, int first_output, int column) {
+  // Packs one sign of a block's weights: all of them, or if the kernel slides one of its columns.
+  void Pack(const Filter& filter, int first_output, int sign, int column) {
     constexpr int kHalfBits = RunOrder::kHalfBits;
     const int lanes = kernel_.lanes;
     std::vector<uint32_t> runs(static_cast<size_t>(order_.planes) * lanes), odd_groups(lanes);
@@ -110,17 +129,17 @@ class ChannelTableConvolver : public Convolver {
     for (int half = 0; half < order_.halves; ++half) {
       const int tap = order_.Tap(half) + column, channel = order_.Channel(half);
       for (int lane = 0; lane < lanes; ++lane) {
-        runs[planes[half / 2] + lane] |= filter.Bits(first_output + lane, tap, channel, kHalfBits)
+        runs[planes[half / 2] + lane] |= filter.Bits(first_output + lane, tap, channel, kHalfBits, sign)
                                          << half % 2 * kHalfBits;
       }
     }
     kernel_.complete_runs(runs.data(), planes.data(), order_.words, lanes, odd_groups.data());
-    for (int lane = 0; lane < lanes; ++lane) {
+    for (int lane = 0; lane < lanes && !filter.is_ternary(); ++lane) {
       bias_[first_output + lane] = static_cast<int16_t>(bias_[first_output + lane] + 2 * odd_groups[lane]);
     }
     for (int pass = 0; pass < order_.passes; ++pass) {
       for (int i = 0; i < kPassRuns / order_.shared; ++i) {
-        const size_t at = BlockOffset(first_output) + pass * pass_bytes_ + (column + i) * pass_bytes_ / kPassRuns;
+        const size_t at = BlockOffset(first_output) + pass * pass_bytes_ + (sign * kPassRuns + column + i) * run_bytes_;
         SpreadRuns(&runs[planes[order_.Run(pass, i)]], lanes / 2, weights_.data() + at);
       }
     }
@@ -143,10 +162,11 @@ class ChannelTableConvolver : public Convolver {
   }
 
   const micro::ChannelTableKernel& kernel_;
+  const micro::TableLoops& loops_;
   PassOrder order_;
   GatheredRuns input_;
-  size_t pass_bytes_, part_bytes_ = 0;
-  AlignedBytes weights_;  // [block][pass][run of the pass][plane]
+  size_t run_bytes_, pass_bytes_, part_bytes_ = 0;
+  AlignedBytes weights_;  // [block][pass][sign][run of the pass][plane]
   std::vector<int16_t> bias_;
   ScratchArray<uint8_t> tables_, counts_;
   ScratchArray<int16_t> sums_;
@@ -167,15 +187,17 @@ std::optional<Plan> PlanChannelTable(const micro::Isa& isa, const Problem& probl
   const double pass = order.slides ? costs.sliding_pass * (1 + 1.0 / limits.max_columns) : costs.plain_pass;
   // Relative to a sliding pass, for gathering a run and for a block's sums.
   constexpr double kGather = 0.12, kSums = 0.5;
-  const double per_pixel = pass * passes + costs.sliding_pass * (kGather * order.runs + kSums * blocks);
+  const double weight = order.is_ternary ? costs.ternary_pass : 1;
+  const double per_pixel = weight * pass * passes + costs.sliding_pass * (kGather * order.runs + kSums * blocks);
   return Plan{problem.pixels() * per_pixel + limits.CountTiles(problem) * passes * costs.channel_build,
-              blocks * order.passes * kPassRuns * sizeof(uint32_t) * isa.channel_table.lanes, limits};
+              blocks * order.passes * problem.filter.signs() * kPassRuns * sizeof(uint32_t) * isa.channel_table.lanes,
+              limits};
 }
 
 }  // namespace
 
 const Scheme kChannelTableScheme = {
-    {"channel_table", [](const micro::Isa& isa) { return isa.channel_table.look_up != nullptr; }},
+    {"channel_table", [](const micro::Isa& isa) { return isa.channel_table.sum != nullptr; }},
     PlanChannelTable,
     CreateConvolver<ChannelTableConvolver>};
 

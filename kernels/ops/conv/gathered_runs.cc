@@ -17,6 +17,7 @@ uint32_t Read(const uint8_t* from) {
 
 RunOrder::RunOrder(const Problem& problem)
     : slides(problem.x.kernel == micro::kPassRuns && problem.x.stride == 1 && problem.x.dilation == 1),
+      is_ternary(problem.filter.is_ternary()),
       shared(slides ? micro::kPassRuns : 1),
       tap_halves(DivideUp(problem.filter.group_channels, kHalfBits)),
       halves(problem.filter.taps / shared * tap_halves),
@@ -67,7 +68,9 @@ void GatheredRuns::Gather(int rows, const uint8_t* band, void* scratch) const {
   kernel_.complete_runs(runs, plane_offsets_.data(), order_.words, Places(rows), odd);
   int16_t* const parities = parities_.In(scratch);
   const size_t count = Places(rows) - lead();
-  if (order_.slides) {
+  if (order_.is_ternary) {
+    std::fill_n(parities, count, 0);
+  } else if (order_.slides) {
     for (size_t i = 0; i < count; ++i) parities[i] = static_cast<int16_t>(2 * (odd[i] + odd[i + 1] + odd[i + 2]));
   } else {
     for (size_t i = 0; i < count; ++i) parities[i] = static_cast<int16_t>(2 * odd[i]);

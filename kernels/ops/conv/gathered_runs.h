@@ -24,6 +24,7 @@ struct RunOrder {
   int Channel(int half) const { return half % tap_halves * kHalfBits; }
 
   bool slides;
+  bool is_ternary;
   int shared;  // how many pixels read each word
   int tap_halves, halves, words, runs;
   int planes;  // the runs, and empty ones that fill the last pass
@@ -40,7 +41,7 @@ class GatheredRuns {
   size_t pitch() const { return pitch_; }
   size_t lead() const { return order_.shared - 1; }  // places before that of the first pixel's last run
   size_t Places(int rows) const { return (rows - 1) * pitch_ + layout_.tile_columns + lead(); }
-  size_t room() const { return RoundUp(Places(layout_.tile_rows) + 1, 16); }  // for any kernel to read or write
+  size_t room() const { return RoundUp(Places(layout_.tile_rows) + micro::kSparePlaces, 16); }
 
   const uint32_t* Plane(int run, void* scratch) const { return runs_.In(scratch) + plane_offsets_[run]; }
   const int16_t* Parities(void* scratch) const { return parities_.In(scratch); }

@@ -23,8 +23,8 @@ void ExtractSigns(Sign sign, const uint32_t* from, int planes, size_t words, siz
   kLoops[static_cast<size_t>(sign)](from, planes, words, rows, to);
 }
 
-Terms::Terms(int planes, int weight_levels, int groups)
-    : is_karatsuba(planes == 2 && weight_levels == 3 && groups == 1) {
+Terms::Terms(int planes, int weight_levels, int groups, bool whole_weights)
+    : is_karatsuba(planes == 2 && weight_levels == 3 && groups == 1 && !whole_weights) {
   if (is_karatsuba) {
     terms = {
         {Sign::kLarger, Sign::kLarger, 2}, {Sign::kSmaller, Sign::kSmaller, 2}, {Sign::kProduct, Sign::kProduct, -1}};
@@ -34,7 +34,7 @@ Terms::Terms(int planes, int weight_levels, int groups)
   const Signs inputs[] = {one, two, {{Sign::kMajority, 2}, {Sign::kProduct, 1}}};  // the last is a full adder
   const Signs weights[] = {one, two, {{Sign::kFirst, 2}, {Sign::kSecond, 1}}};
   for (const auto& [input, input_factor] : inputs[planes - 1]) {
-    for (const auto& [weight, weight_factor] : weights[weight_levels - 2]) {
+    for (const auto& [weight, weight_factor] : weights[whole_weights ? 0 : weight_levels - 2]) {
       terms.push_back({input, weight, input_factor * weight_factor});
     }
   }

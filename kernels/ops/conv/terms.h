@@ -32,7 +32,8 @@ struct Term {
 };
 
 struct Terms {
-  Terms(int planes, int weight_levels, int groups);
+  // With `whole_weights`, ternary weights are not split: a term's first sign stands for both.
+  Terms(int planes, int weight_levels, int groups, bool whole_weights);
 
   std::vector<Term> terms;
   // The sum lacks `z + z' - 1` for each product, where those are the last term's two signs.

@@ -34,8 +34,7 @@ ZeroPadding<Sum>::ZeroPadding(const micro::Isa& isa, const Problem& problem)
     for (int row = 0, tap = 0; row < problem.y.kernel; ++row) {
       int in_row = 0;
       for (int column = 0; column < problem.x.kernel; ++column, ++tap) {
-        in_row += filter.group_channels;
-        for (int c = 0; c < filter.group_channels; c += 32) in_row -= 2 * CountSetBits(filter.Bits(output, tap, c, 32));
+        in_row += filter.Sum(output, tap);
         areas_[Corner(row + 1, column + 1) + output] =
             static_cast<Sum>(areas_[Corner(row, column + 1) + output] + in_row);
       }
