@@ -124,13 +124,14 @@ class RealConv : public Op {
     } else {
       return Status::Error("the input's height and width must not be 0");
     }
-    *output = {p.batch, p.pool_y.output, p.pool_x.output, StoredChannels(finisher_.type(), p.outputs)};
+    const int channels = PlaneBits(p.outputs, finisher_.output_planes());
+    *output = {p.batch, p.pool_y.output, p.pool_x.output, StoredChannels(finisher_.type(), channels)};
     // Lanes lie along the width, so one column is taken as one row. Tensors and weights read the same either way.
     if (p.x.input == 1 && p.x.kernel == 1 && p.x.output == 1 && p.pool_x.output == 1) {
       std::swap(p.y, p.x);
       std::swap(p.pool_y, p.pool_x);
     }
-    return CheckShape("output", *output, finisher_.type(), p.outputs);
+    return CheckShape("output", *output, finisher_.type(), channels);
   }
 
   Selection selection_;

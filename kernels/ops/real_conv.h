@@ -21,6 +21,7 @@ struct RealConvParams {
   int channels = 0;
   int outputs = 0;
   int groups = 1;
+  int output_planes = 1;  // of packed bits
   Window window, pool;
   float pad_value = 0;
   Span<float> float_filter;  // exactly one of the two is present

@@ -126,6 +126,7 @@ Status ReadRealConv(NodeReader& node, Layer* layer) {
   ReadPadding(node, &params.pool, "pool_");
   params.channels = node.Int("channels");
   params.groups = node.Int("groups", 1);
+  params.output_planes = node.Int("output_planes", 1);
   params.pad_value = node.Float("pad_value", 0);
   if (node.Is(1, kTfLiteInt8)) {
     params.int8_filter = node.Constant<int8_t>(1, "filter", 2);

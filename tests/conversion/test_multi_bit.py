@@ -110,6 +110,24 @@ def test_kinds_of_layer(name):
     assert not float_layers(flatbuffer)
 
 
+@pytest.mark.parametrize("inputs", ["ternary", "unsigned"])
+def test_a_first_layer_writes_planes(inputs):
+    stem = [layers.Conv2D(40, 3), norm(), layers.MaxPool2D(), norm()]
+    model = network((20, 20, 3), *stem, conv(8, **quantizers(inputs)))
+    assert converted_kinds(model) == [ops.REAL_CONV, CONV]
+
+
+@pytest.mark.parametrize("inputs", ["ternary", "unsigned"])
+def test_planes_pass_through_a_concatenation(inputs):
+    def branches(x):
+        return layers.concatenate([conv(n, padding="same", **quantizers(inputs))(x) for n in (64, 32, 5)])
+
+    model = network((None, None, 8), branches, norm(), conv(8, **quantizers(inputs)))
+    flatbuffer = convert_quietly(model)
+    assert_equals_keras(model, flatbuffer)
+    assert [op.output.dtype for op in read(flatbuffer).ops() if op.output.dtype != np.int32] == [np.float32]
+
+
 @pytest.fixture(scope="module")
 def resnet():
     blocks = [residual(conv(32, padding="same", name=name, **quantizers()), norm()) for name in ("first", "second")]

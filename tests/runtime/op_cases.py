@@ -206,8 +206,9 @@ def real_convolution(rng):
     inputs |= affine(rng, outputs, 0.01 / depth**0.5)
     output_type, bounds = pick(rng, np.int32, np.int8, np.float32), rng.normal(0, 50, (2, outputs)).astype(np.float32)
     if output_type == np.int32:
-        inputs["thresholds"] = bounds[0]
-        inputs |= {"flip": activations(rng, np.int32, (outputs,))} if rng.random() < 0.6 else {}
+        options["output_planes"] = planes = pick(rng, 1, 1, 2, 3)
+        inputs["thresholds"] = rng.normal(0, 50, planes * outputs).astype(np.float32)
+        inputs |= {"flip": activations(rng, np.int32, (planes, outputs)).ravel()} if rng.random() < 0.6 else {}
     elif rng.random() < 0.5:
         inputs["low"], inputs["high"] = np.sort(bounds, axis=0)
     return Case(ops.REAL_CONV, inputs, options, output_type)

@@ -45,8 +45,9 @@ class Comparison:
     def on_parts(self, parts: Sequence[Tensor]) -> Tensor:
         """The bits of the concatenated channels of `parts`, which must `fill_words`."""
         cuts = np.cumsum([part.channels for part in parts[:-1]], dtype=int)
-        pieces = zip(parts, np.split(self.thresholds, cuts), np.split(self.flip, cuts), strict=True)
-        return build.concatenate([build.threshold(*piece) for piece in pieces], axis=-1)
+        pieces = zip(parts, np.split(self.thresholds, cuts, -1), np.split(self.flip, cuts, -1), strict=True)
+        packed = [build.split_channels(build.threshold(*piece), len(self.planes)) for piece in pieces]
+        return build.concatenate([words for plane in zip(*packed, strict=True) for words in plane], axis=-1)
 
 
 def fill_words(parts: Sequence[Tensor]) -> bool:

@@ -185,7 +185,7 @@ def feeds_a_sign(x: Tensor) -> bool:
 
 
 def mergeable_line(graph: Graph, x: Tensor) -> tuple[Tensor, Line]:
-    """Return the last tensor that is a line of `x`, and that line. Its constants round anew, so none may feed a sign."""
+    """Return the last tensor that is a line of `x`, and that line; or `x`, if its zeros must stay exact."""
     found = list(lines_after(graph, x))
     return found[0 if feeds_a_sign(x) else -1]
 

@@ -65,6 +65,13 @@ def concatenate(parts: Sequence[Tensor], axis: int) -> Tensor:
     return Op("CONCATENATION", parts, [parts[0].like(shape=shape)], {"axis": axis}).output
 
 
+def split_channels(x: Tensor, count: int) -> list[Tensor]:
+    if count == 1:
+        return [x]
+    parts = [x.like(shape=(*x.shape[:-1], x.channels // count)) for _ in range(count)]
+    return Op("SPLIT", [constant(len(x.shape) - 1, np.int32), x], parts, {"numSplits": count}).outputs
+
+
 def pad(x: Tensor, padding: Sequence[Pair], value: float = 0) -> Tensor:
     if not np.any(padding):
         return x

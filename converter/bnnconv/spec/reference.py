@@ -81,7 +81,8 @@ def _largest(image: Array, options: Options) -> Array:
 
 def _real_output(values: Array, inputs: Inputs, output_type: DTypeLike) -> Array:
     if "thresholds" in inputs:
-        return bits.pack((values < inputs["thresholds"]) ^ _mask(inputs.get("flip"), values.shape[-1]))
+        below = values[..., None, :] < inputs["thresholds"].reshape(-1, values.shape[-1])
+        return bits.pack_planes(below ^ ("flip" in inputs and bits.unpack_planes(inputs["flip"], values.shape[-1])))
     values = np.clip(values, inputs.get("low", -np.inf), inputs.get("high", np.inf))
     return _to_int8(np.floor(values)) if np.dtype(output_type) == np.int8 else values.astype(np.float32)
 

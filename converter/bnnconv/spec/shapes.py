@@ -55,11 +55,10 @@ def sum_thresholds(use: Use) -> Shape:
 def convolution(use: Use) -> Shape:
     window, outputs = _checked_window(use), _checked_outputs(use)
     _check_epilogue(use)
-    pad_value, planes = use.options["pad_value"], use.options.get("output_planes", 1)
+    pad_value = use.options["pad_value"]
     need(pad_value in (0, *range(-(top := use.options.get("planes", 1)), top + 1, 2)), "pad_value is no sum of signs")
-    need(planes == 1 or use.output.dtype == np.int32, "only packed bits have planes")
     is_dense = window.kernel == window.stride == (1, 1) and not window.pads
-    return (*(use.x.shape[:-1] if is_dense else pixels(use.x.shape, window)), planes * stored_channels(use, outputs))
+    return (*(use.x.shape[:-1] if is_dense else pixels(use.x.shape, window)), stored_channels(use, outputs))
 
 
 def real_filter(use: Use) -> Shape:
@@ -67,7 +66,7 @@ def real_filter(use: Use) -> Shape:
 
 
 def per_filter_word(use: Use) -> Shape:
-    return (bits.words(per_filter(use)[0] or 0),)
+    return (bits.words(per_filter(use)[0] or 0) * use.options["output_planes"],)
 
 
 def real_reach(window: Window, pool: Window, channels: int) -> int:
@@ -107,7 +106,9 @@ def real_pool(use: Use) -> Shape:
     _check_channels(use, channels)
     need(pool.touches_image and window.touches_image, "a window's padding must be less than its size")
     given = set(use.inputs) - {"input"}
-    need(given in (set(), {"filter", "offset"}, {"filter", "offset", "low", "high"}), "its constants do not go together")
+    need(
+        given in (set(), {"filter", "offset"}, {"filter", "offset", "low", "high"}), "its constants do not go together"
+    )
     need(given or window.kernel == window.stride == (1, 1), "a window needs a filter")
     return (*pixels((*pixels(use.x.shape, pool), channels), window), channels)
 
@@ -208,7 +209,9 @@ def reshaped(shape: Shape, target: list[int]) -> Shape:
 
 def stored_channels(use: Use, channels: int) -> int:
     """The length of the output's last axis."""
-    return bits.words(channels) if use.output.dtype == np.int32 else channels
+    planes = use.options.get("output_planes", 1)
+    need(planes == 1 or use.output.dtype == np.int32, "only packed bits have planes")
+    return int(planes * bits.words(channels)) if use.output.dtype == np.int32 else channels
 
 
 def _lce_pixels(use: Use, kernel: tuple[int, int]) -> Shape:

@@ -29,10 +29,12 @@ bool HasTies(const RealConvParams& params, const RealProblem& problem) {
       is_dead = problem.Weight(output, i / problem.row_depth(), i % problem.row_depth()) == 0;
     }
     if (is_dead || params.affine.multiplier[output] == 0) continue;
-    const double threshold = params.thresholds.empty() ? 0 : params.thresholds[output];
-    const double edge = (threshold - params.affine.offset[output]) / params.affine.multiplier[output];
-    const double common = params.int8_filter.empty() ? 0 : std::round(edge);
-    if (std::isfinite(edge) && std::abs(edge - common) <= kRounding * std::max(1.0, std::abs(common))) return true;
+    for (int plane = 0; plane < params.output_planes; ++plane) {
+      const double threshold = params.thresholds.empty() ? 0 : params.thresholds[plane * params.outputs + output];
+      const double edge = (threshold - params.affine.offset[output]) / params.affine.multiplier[output];
+      const double common = params.int8_filter.empty() ? 0 : std::round(edge);
+      if (std::isfinite(edge) && std::abs(edge - common) <= kRounding * std::max(1.0, std::abs(common))) return true;
+    }
   }
   return false;
 }
@@ -40,9 +42,12 @@ bool HasTies(const RealConvParams& params, const RealProblem& problem) {
 Status Finisher::Init(const RealConvParams& params) {
   const AffineParams<float>& affine = params.affine;
   BNNCONV_RETURN_IF_ERROR(CheckAffine(affine, params.outputs));
+  const int planes = params.output_planes;
+  BNNCONV_RETURN_IF_ERROR(CheckRange("output_planes", planes, 1, type_ == DataType::kBits ? kMaxPlanes : 1));
   if (type_ == DataType::kBits) {
-    BNNCONV_RETURN_IF_ERROR(CheckSize("thresholds", params.thresholds.size, params.outputs));
-    if (!params.flip.empty()) BNNCONV_RETURN_IF_ERROR(CheckSize("flip", params.flip.size, WordsFor(params.outputs)));
+    BNNCONV_RETURN_IF_ERROR(CheckSize("thresholds", params.thresholds.size, int64_t{planes} * params.outputs));
+    if (!params.flip.empty())
+      BNNCONV_RETURN_IF_ERROR(CheckSize("flip", params.flip.size, int64_t{planes} * WordsFor(params.outputs)));
     if (!affine.low.empty()) return Status::Error("an output of packed bits takes no low and high");
   } else if (!params.thresholds.empty() || !params.flip.empty()) {
     return Status::Error("the output must be packed bits if there are thresholds or a flip");
@@ -51,22 +56,29 @@ Status Finisher::Init(const RealConvParams& params) {
             : type_ == DataType::kInt8 ? kernels_.finish_int8
                                        : kernels_.finish_floats;
   word_shift_ = type_ == DataType::kBits ? 5 : type_ == DataType::kInt8 ? 2 : 0;
-  flip_.assign(WordsFor(params.outputs), 0);
-  std::copy_n(params.flip.data, params.flip.size, flip_.begin());
-  flip_.back() &= LastWordMask(params.outputs);
+  for (int plane = 0; plane < planes; ++plane) epilogues_.push_back(EpilogueOf(params, plane));
+  return {};
+}
+
+Finisher::Epilogue Finisher::EpilogueOf(const RealConvParams& params, size_t plane) const {
+  const AffineParams<float>& affine = params.affine;
+  std::vector<uint32_t> flip(WordsFor(params.outputs));
+  if (!params.flip.empty()) std::copy_n(params.flip.data + plane * flip.size(), flip.size(), flip.begin());
+  flip.back() &= LastWordMask(params.outputs);
 
   // Nothing is below the threshold of a spare output, which keeps its bit clear.
-  constants_.assign(RoundUp(params.outputs, kQuad), {0, 0, type_ == DataType::kBits ? -kInfinity : 0, 0});
+  std::vector<micro::RealConstants> constants(RoundUp(params.outputs, kQuad),
+                                              {0, 0, type_ == DataType::kBits ? -kInfinity : 0, 0});
   for (int output = 0; output < params.outputs; ++output) {
     micro::RealConstants& k =
-        constants_[output] = {affine.multiplier[output], affine.offset[output], -kInfinity, kInfinity};
+        constants[output] = {affine.multiplier[output], affine.offset[output], -kInfinity, kInfinity};
     if (!affine.low.empty()) k = {k.multiplier, k.offset, affine.low[output], affine.high[output]};
-    if (type_ == DataType::kBits) k.low = params.thresholds[output];
+    if (type_ == DataType::kBits) k.low = params.thresholds[plane * params.outputs + output];
     if (type_ != DataType::kInt8) continue;
     const auto raised = [](float bound) { return std::clamp<float>(std::floor(bound), INT8_MIN, INT8_MAX) - INT8_MIN; };
     k = {k.multiplier, k.offset - INT8_MIN, raised(k.low), raised(k.high)};
   }
-  return {};
+  return {constants, flip, {}};
 }
 
 // Of a column of sums, counted from the first that the tile's pools cover.
@@ -97,7 +109,8 @@ void Finisher::Reshape(const RealProblem& problem, const RealLayout& layout, Scr
                         static_cast<int32_t>(row * fold * run_bytes_ + at)});
     }
   }
-  scratch.Place(&words_, static_cast<int64_t>(kPlanesAtOnce * plane_stride_));
+  for (Epilogue& epilogue : epilogues_)
+    scratch.Place(&epilogue.words, static_cast<int64_t>(kPlanesAtOnce * plane_stride_));
 }
 
 void Finisher::Finish(const RealTile& tile, int first_output, int end_output, uint8_t* sums, void* scratch,
@@ -105,16 +118,21 @@ void Finisher::Finish(const RealTile& tile, int first_output, int end_output, ui
   if (problem_->pool_y.is_padded() || problem_->pool_x.is_padded()) Pad(tile, sums);
   const auto stride = static_cast<size_t>(layout_.output_stride);
   const int taps = problem_->pool_y.kernel * problem_->pool_x.kernel;
-  for (int first = first_output; first < end_output; first += kQuad, sums += kQuad * stride) {
-    uint8_t* words = words_.In(scratch) + (first >> word_shift_) % kPlanesAtOnce * plane_stride_;
-    for (int pixel = 0; pixel < layout_.lane.fold; ++pixel) {
-      finish_({sums, stride, spots_.data(), tile.rows * row_vectors_, &taps_[pixel * taps], taps, &constants_[first],
-               words + pixel * run_bytes_, plane_stride_, first % 32, flip_[first / 32]});
-    }
-  }
   const int most = kPlanesAtOnce << word_shift_, waiting = ((end_output - 1) & (most - 1)) + 1;
-  if (waiting == most || end_output == problem_->outputs)
-    Write(tile, end_output - waiting, end_output, words_.In(scratch), output);
+  for (const Epilogue& epilogue : epilogues_) {
+    const uint8_t* quad = sums;
+    for (int first = first_output; first < end_output; first += kQuad, quad += kQuad * stride) {
+      uint8_t* words = epilogue.words.In(scratch) + (first >> word_shift_) % kPlanesAtOnce * plane_stride_;
+      for (int pixel = 0; pixel < layout_.lane.fold; ++pixel) {
+        finish_({quad, stride, spots_.data(), tile.rows * row_vectors_, &taps_[pixel * taps], taps,
+                 &epilogue.constants[first], words + pixel * run_bytes_, plane_stride_, first % 32,
+                 epilogue.flip[first / 32]});
+      }
+    }
+    if (waiting == most || end_output == problem_->outputs)
+      Write(tile, end_output - waiting, end_output, epilogue.words.In(scratch), output);
+    output = static_cast<uint8_t*>(output) + RowBytes(type_, problem_->outputs);
+  }
 }
 
 // What lies outside the convolution's output must win no pool.
@@ -141,7 +159,8 @@ void Finisher::Pad(const RealTile& tile, uint8_t* sums) const {
 
 void Finisher::Write(const RealTile& tile, int first_output, int end_output, const uint8_t* words, void* output) const {
   const RealProblem& p = *problem_;
-  const size_t pixel_bytes = RowBytes(type_, p.outputs), bytes = RowBytes(type_, end_output - first_output);
+  const size_t pixel_bytes = RowBytes(type_, p.outputs) * epilogues_.size(),
+               bytes = RowBytes(type_, end_output - first_output);
   const size_t first_row = static_cast<size_t>(tile.image) * p.pool_y.output + tile.top;
   uint8_t* to = static_cast<uint8_t*>(output) + (first_row * p.pool_x.output + tile.left) * pixel_bytes +
                 RowBytes(type_, first_output);

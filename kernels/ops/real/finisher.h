@@ -20,6 +20,7 @@ class Finisher {
 
   Status Init(const RealConvParams& params);
   DataType type() const { return type_; }
+  int output_planes() const { return static_cast<int>(epilogues_.size()); }
 
   // `problem` must outlive the runs.
   void Reshape(const RealProblem& problem, const RealLayout& layout, ScratchLayout& scratch);
@@ -28,6 +29,15 @@ class Finisher {
   void Finish(const RealTile& tile, int first_output, int end_output, uint8_t* sums, void* scratch, void* output) const;
 
  private:
+  // One for each plane of packed bits.
+  struct Epilogue {
+    std::vector<micro::RealConstants> constants;
+    std::vector<uint32_t> flip;
+    // Finished words wait as [word][row][pixel of the fold][lane] until they fill a cache line of each pixel.
+    ScratchArray<uint8_t> words;
+  };
+
+  Epilogue EpilogueOf(const RealConvParams& params, size_t plane) const;
   int64_t ColumnOffset(int column) const;
   void Pad(const RealTile& tile, uint8_t* sums) const;
   void Write(const RealTile& tile, int first_output, int end_output, const uint8_t* words, void* output) const;
@@ -37,15 +47,12 @@ class Finisher {
   DataType type_;
   void (*finish_)(const micro::FinishArgs&) = nullptr;
   int word_shift_ = 0;  // a word holds two to this power of outputs
-  std::vector<micro::RealConstants> constants_;
-  std::vector<uint32_t> flip_;
+  std::vector<Epilogue> epilogues_;
 
   const RealProblem* problem_ = nullptr;
   RealLayout layout_;
   std::vector<int32_t> taps_;  // [pixel of the fold][tap]
   std::vector<micro::Spot> spots_;
-  // Finished words wait as [plane][row][pixel of the fold][lane] until they fill a cache line of each pixel.
-  ScratchArray<uint8_t> words_;
   int row_vectors_ = 0;
   size_t run_bytes_ = 0, plane_stride_ = 0;
 };

@@ -12,7 +12,7 @@ from bnnconv.analysis.landings import mergeable_line
 from bnnconv.analysis.line import Line, activation_line
 from bnnconv.analysis.linear import DEPTHWISE, Linear
 from bnnconv.analysis.padding import unpadded, unpadded_pool
-from bnnconv.graph import Graph, Op, Tensor, build
+from bnnconv.graph import Graph, Tensor, build
 from bnnconv.graph.evaluate import activation_of
 from bnnconv.spec import ops, shapes
 from bnnconv.spec.bits import Array

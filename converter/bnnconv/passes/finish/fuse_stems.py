@@ -121,9 +121,11 @@ def _extended(stem: _Stem, op: Op) -> _Stem | None:
         return _pooled(stem, op, unpadded_pool(op)[1], np.array(True))
     if op.kind == ops.MAX_POOL and stem.comparison:
         minimum = op.get("minimum")
-        of_bits = bits.unpack(minimum.value, len(stem.line.scale)) if minimum else False
-        return _pooled(stem, op, Window.from_options(op.options), stem.comparison.flip == of_bits)
-    if op.kind == ops.THRESHOLD:
+        of_bits = bits.unpack_planes(minimum.value, len(stem.line.scale)) if minimum else False
+        takes_largest = np.atleast_2d(stem.comparison.flip == of_bits)
+        agrees = (takes_largest == takes_largest[0]).all()
+        return _pooled(stem, op, Window.from_options(op.options), takes_largest[0]) if agrees else None
+    if op.kind in ops.THRESHOLDS:
         return _compared(stem, op)
     if op.kind == ops.QUANTIZE:
         line = Line.of(op[0].channels, op["multiplier"].value, op["offset"].value)
@@ -182,5 +184,7 @@ def _build(stem: _Stem) -> Tensor:
         **bconv.float_constants(stem.line),
     }
     if stem.comparison:
-        inputs |= {"thresholds": stem.comparison.thresholds, "flip": build.mask(stem.comparison.flip)}
+        planes, flip = len(stem.comparison.planes), build.mask(stem.comparison.flip)
+        options |= {"output_planes": planes} if planes > 1 else {}
+        inputs |= {"thresholds": stem.comparison.thresholds.ravel(), "flip": None if flip is None else flip.ravel()}
     return build.custom(ops.REAL_CONV, stem.end.like(), options, **inputs).of_layer(layer.name)

@@ -22,7 +22,7 @@ def split_concatenations(graph: Graph) -> None:
         parts = list(filter(None, op.inputs))
         channels = np.split(np.arange(op.output.channels), np.cumsum([x.channels for x in parts[:-1]], dtype=int))
         for reader in dict.fromkeys(op.output.consumers):
-            if reader.kind == ops.THRESHOLD:
+            if reader.kind in ops.THRESHOLDS:
                 graph.replace(reader.output, Comparison.of(reader).on_parts(parts))
             elif reader.kind in _POOLS:
                 end, line = mergeable_line(graph, reader.output)
@@ -39,7 +39,7 @@ def _is_worth_splitting(graph: Graph, op: Op) -> bool:
     if not joins_channels(op) or op.output.dtype not in (np.float32, np.int8) or op.output in graph.outputs:
         return False
     parts = list(filter(None, op.inputs))
-    others = [reader for reader in op.output.consumers if reader.kind != ops.THRESHOLD]
+    others = [reader for reader in op.output.consumers if reader.kind not in ops.THRESHOLDS]
     has_signs = len(others) < len(op.output.consumers)
     return (
         bool(others)  # `hoist_thresholds` has judged what only a sign reads

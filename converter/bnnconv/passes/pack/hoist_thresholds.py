@@ -180,7 +180,7 @@ def _through_concatenation(graph: Graph, op: Op, compare: Comparison) -> Tensor 
     parts, axis = list(filter(None, op.inputs)), op.options["axis"]
     if not layout.joins_channels(op):
         return build.concatenate([compare.on(part) for part in parts], axis)
-    return compare.on_parts(parts) if len(compare.planes) == 1 and fill_words(parts) else None
+    return compare.on_parts(parts) if fill_words(parts) else None
 
 
 _Rule = Callable[[Graph, Op, Comparison], Tensor | None]
