@@ -46,13 +46,17 @@ int Largest(const Filter& filter, int output) {
 struct PassOrder : RunOrder {
   explicit PassOrder(const Problem& problem)
       : RunOrder(problem),
-        passes(slides ? runs : planes / kPassRuns),
+        passes(slides ? runs * DivideUp(shared, kPassRuns) : planes / kPassRuns),
         first_tables(slides ? DivideUp(2 * ((words - 1) % micro::kWordsPerExtraRun + 1), micro::kGroupBits)
                             : kRunTables) {}
 
   // The last run may be short, so a sliding kernel takes it first, where a pass has least else to do.
   int Run(int pass, int index) const { return slides ? (pass + runs - 1) % runs : pass * kPassRuns + index; }
   int Tables(int pass) const { return pass == 0 ? first_tables : kRunTables; }
+
+  // A wider kernel slides three columns at a time. The last three may overlap those before, and those add nothing.
+  int Column(int pass) const { return slides ? pass / runs * kPassRuns - Repeated(pass) : 0; }
+  int Repeated(int pass) const { return slides ? std::max((pass / runs + 1) * kPassRuns - shared, 0) : 0; }
 
   // Counts are bytes, so they come in parts, each of as many passes as cannot overflow. A short pass may be extra.
   int Part(int pass) const {
@@ -61,6 +65,7 @@ struct PassOrder : RunOrder {
     return std::max(pass - first_is_extra, 0) / (tables / kRunTables);
   }
 
+  size_t lead() const { return slides ? kPassRuns - 1 : 0; }  // places whose counts mean nothing
   int parts() const { return Part(passes - 1) + 1; }
 
   int passes, first_tables;
@@ -91,7 +96,7 @@ class ChannelTableConvolver : public Convolver {
     input_.Reshape(problem, layout, scratch);
     part_bytes_ = input_.room() * kernel_.lanes;
     scratch.Place(&sums_, kPixelsAtOnce * kernel_.lanes);
-    scratch.Place(&tables_, kPassRuns * kRunTables * micro::kTableEntries * kernel_.lanes / 2);
+    scratch.Place(&tables_, kPassRuns * run_table_bytes());
     scratch.Place(&counts_, static_cast<int64_t>(part_bytes_) * order_.parts());
   }
 
@@ -102,14 +107,17 @@ class ChannelTableConvolver : public Convolver {
       for (int pass = 0; pass < order_.passes; ++pass, planes += pass_bytes_) {
         const int part = order_.Part(pass);
         const bool resumes = pass > 0 && part == order_.Part(pass - 1);
-        const auto runs = [&](int index) { return input_.Plane(order_.Run(pass, index), scratch); };
+        const auto runs = [&](int index) {
+          return input_.Plane(order_.Run(pass, index), scratch) + order_.Column(pass);
+        };
         loops_.build(planes, order_.Tables(pass), tables_.In(scratch));
+        std::fill_n(tables_.In(scratch), order_.Repeated(pass) * run_table_bytes(), 0);
         loops_.look_up({tables_.In(scratch),
                         order_.Tables(pass),
                         order_.slides,
                         resumes,
                         {runs(0), runs(1), runs(2)},
-                        input_.Places(tile.rows),
+                        input_.Places(tile.rows) - input_.lead() + order_.lead(),
                         counts_.In(scratch) + part * part_bytes_});
       }
       Finish(tile, output, scratch, writer);
@@ -117,6 +125,7 @@ class ChannelTableConvolver : public Convolver {
   }
 
  private:
+  int run_table_bytes() const { return kRunTables * micro::kTableEntries * kernel_.lanes / 2; }
   size_t BlockOffset(int output) const { return pass_bytes_ * order_.passes * (output / kernel_.lanes); }
 
   // Packs one sign of a block's weights: all of them, or if the kernel slides one of its columns.
@@ -138,8 +147,9 @@ class ChannelTableConvolver : public Convolver {
       bias_[first_output + lane] = static_cast<int16_t>(bias_[first_output + lane] + 2 * odd_groups[lane]);
     }
     for (int pass = 0; pass < order_.passes; ++pass) {
-      for (int i = 0; i < kPassRuns / order_.shared; ++i) {
-        const size_t at = BlockOffset(first_output) + pass * pass_bytes_ + (sign * kPassRuns + column + i) * run_bytes_;
+      for (int i = 0; i < kPassRuns; ++i) {
+        if (order_.slides && order_.Column(pass) + i != column) continue;
+        const size_t at = BlockOffset(first_output) + pass * pass_bytes_ + (sign * kPassRuns + i) * run_bytes_;
         SpreadRuns(&runs[planes[order_.Run(pass, i)]], lanes / 2, weights_.data() + at);
       }
     }
@@ -152,7 +162,7 @@ class ChannelTableConvolver : public Convolver {
       for (int column = 0; column < tile.columns; column += kPixelsAtOnce) {
         const int rows = std::min(step, tile.rows - row), columns = std::min(kPixelsAtOnce, tile.columns - column);
         const size_t place = row * input_.pitch() + column;
-        kernel_.sum({counts_.In(scratch) + (place + input_.lead()) * lanes, order_.parts(), part_bytes_,
+        kernel_.sum({counts_.In(scratch) + (place + order_.lead()) * lanes, order_.parts(), part_bytes_,
                      input_.Parities(scratch) + place, rows, columns, input_.pitch(), &bias_[first_output],
                      sums_.In(scratch)});
         writer.Write<int16_t>(row * tile.columns + column,
@@ -184,7 +194,8 @@ std::optional<Plan> PlanChannelTable(const micro::Isa& isa, const Problem& probl
 
   const double blocks = DivideUp(problem.filter.outputs, isa.channel_table.lanes);
   const double passes = blocks * (order.passes - 1 + static_cast<double>(order.first_tables) / kRunTables);
-  const double pass = order.slides ? costs.sliding_pass * (1 + 1.0 / limits.max_columns) : costs.plain_pass;
+  const double gap = (order.shared - 1) / 2.0;
+  const double pass = order.slides ? costs.sliding_pass * (1 + gap / limits.max_columns) : costs.plain_pass;
   // Relative to a sliding pass, for gathering a run and for a block's sums.
   constexpr double kGather = 0.12, kSums = 0.5;
   const double weight = order.is_ternary ? costs.ternary_pass : 1;

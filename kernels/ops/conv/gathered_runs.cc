@@ -13,12 +13,17 @@ uint32_t Read(const uint8_t* from) {
   return value;
 }
 
+// A pass slides three columns at once, so some widths leave too much of the last one idle.
+bool Slides(const Axis& x) {
+  return x.stride == 1 && x.dilation == 1 && 3 * RoundUp(x.kernel, micro::kPassRuns) < 4 * x.kernel;
+}
+
 }  // namespace
 
 RunOrder::RunOrder(const Problem& problem)
-    : slides(problem.x.kernel == micro::kPassRuns && problem.x.stride == 1 && problem.x.dilation == 1),
+    : slides(Slides(problem.x)),
       is_ternary(problem.filter.is_ternary()),
-      shared(slides ? micro::kPassRuns : 1),
+      shared(slides ? problem.x.kernel : 1),
       tap_halves(DivideUp(problem.filter.group_channels, kHalfBits)),
       halves(problem.filter.taps / shared * tap_halves),
       words(DivideUp(halves, 2)),
@@ -29,8 +34,9 @@ void GatheredRuns::Reshape(const Problem& problem, const BandLayout& layout, Scr
   const Axis &y = problem.y, &x = problem.x;
   layout_ = layout;
   // Across a whole row, the padding that ends it can also begin the next.
-  const bool joins_rows = order_.slides && layout.tile_columns == x.output && x.pad_before > 0 && x.pad_after > 0;
-  pitch_ = layout.tile_columns + lead() - joins_rows;
+  const bool joins_rows = order_.slides && layout.tile_columns == x.output;
+  const auto joined = static_cast<size_t>(joins_rows ? std::min(x.pad_before, x.pad_after) : 0);
+  pitch_ = layout.tile_columns + lead() - std::min(joined, lead() / 2);
 
   // If a row of the kernel is whole words, the later rows can read the first one's planes further down.
   const bool stacks = layout.y.output_step == 1 && order_.halves / y.kernel % 2 == 0;
@@ -72,6 +78,9 @@ void GatheredRuns::Gather(int rows, const uint8_t* band, void* scratch) const {
     std::fill_n(parities, count, 0);
   } else if (order_.slides) {
     for (size_t i = 0; i < count; ++i) parities[i] = static_cast<int16_t>(2 * (odd[i] + odd[i + 1] + odd[i + 2]));
+    for (int column = micro::kPassRuns; column < order_.shared; ++column) {
+      for (size_t i = 0; i < count; ++i) parities[i] = static_cast<int16_t>(parities[i] + 2 * odd[i + column]);
+    }
   } else {
     for (size_t i = 0; i < count; ++i) parities[i] = static_cast<int16_t>(2 * odd[i]);
   }

@@ -1,7 +1,7 @@
 // The input's side of the channel tables: each pixel's window, gathered from the band as planes of runs.
 //
-// A window is gathered as words. The low 30 bits of each are a run, and the top two go to extra runs. A kernel three
-// wide slides: then only a column of the window is gathered, and three pixels share it.
+// A window is gathered as words. The low 30 bits of each are a run, and the top two go to extra runs. If the kernel
+// slides, only a column of the window is gathered, and as many pixels share it as the kernel is wide.
 #ifndef KERNELS_OPS_CONV_GATHERED_RUNS_H_
 #define KERNELS_OPS_CONV_GATHERED_RUNS_H_
 
