@@ -33,6 +33,7 @@ struct MapConstants {
   // If set, the float epilogue may clamp the sums to these, and leave out all four of its own bounds.
   const int16_t *lowest_sum, *highest_sum;
   int input_shift, fraction_bits;
+  bool fits_bytes;               // `low` and `high` are int8, and no bound after a shortcut is narrower than that
   float output_min, output_max;  // used only after a shortcut; without one, `low` and `high` hold them
   int8_t plus_one, minus_one;    // unpacked int8
 };

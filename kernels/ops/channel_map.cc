@@ -171,9 +171,15 @@ Status ChannelMap::InitFixed(const EpilogueParams& params, bool saturate) {
   constexpr float kReach = 255;  // beyond it, no shortcut brings a value back into int8
   const auto min = static_cast<int16_t>(params.has_shortcut ? -kReach : constants_.output_min);
   const auto max = static_cast<int16_t>(params.has_shortcut ? kReach : constants_.output_max);
-  return InitAffineConstants(params.fixed, saturate, min, max, [&](int sum, int16_t multiplier, int16_t offset) {
+  const auto affine = [&](int sum, int16_t multiplier, int16_t offset) {
     return FixedAffine(sum, multiplier, offset, constants_);
-  });
+  };
+  BNNCONV_RETURN_IF_ERROR(InitAffineConstants(params.fixed, saturate, min, max, affine));
+  constants_.fits_bytes = constants_.output_min == INT8_MIN && constants_.output_max == INT8_MAX;
+  for (int c = 0; c < channels_; ++c) {
+    constants_.fits_bytes &= At<int16_t>(constants_.low, c) >= INT8_MIN && At<int16_t>(constants_.high, c) <= INT8_MAX;
+  }
+  return {};
 }
 
 Status ChannelMap::InitRescale(const EpilogueParams& params) {

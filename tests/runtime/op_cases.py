@@ -102,6 +102,7 @@ def add_scaling(rng, case, shape, is_fixed_point, spread):
             case.inputs |= {name: np.round(case.inputs[name] * 2) / 2 for name in ("multiplier", "offset")}
     if rng.random() < 0.4:
         bounds = np.sort(rng.normal(size=(2, channels)) * 2 * size, axis=0)
+        bounds = np.clip(bounds, *pick(rng, (-128, 127), (-129, 128), (-np.inf, np.inf)))  # int8 ones run in bytes
         case.inputs["low"], case.inputs["high"] = bounds.astype(case.inputs["multiplier"].dtype)
     if (is_fixed_point or not is_int8) and rng.random() < 0.5:
         case.inputs["shortcut"] = integers(rng, np.int8, shape) if is_int8 else rng.normal(size=shape).astype("f4")

@@ -78,6 +78,7 @@ inline I16 Narrow(I32 low, I32 high) { return I16(InOrder(_mm256_packs_epi32(Raw
 inline I8 NarrowMask(I16 low, I16 high) { return Narrow(low, high); }
 inline I16 NarrowMask(I32 low, I32 high) { return Narrow(low, high); }
 
+inline I8 AddSaturating(I8 a, I8 b) { return I8(_mm256_adds_epi8(Raw(a), Raw(b))); }
 inline I16 AddSaturating(I16 a, I16 b) { return I16(_mm256_adds_epi16(Raw(a), Raw(b))); }
 inline I16 ShiftLeftSaturating(I16 v, int bits) {
   const I16 most = I16{} + static_cast<int16_t>(32767 >> bits);

@@ -165,7 +165,7 @@ class RoundedBlock : public BlockShape<kVectorBytes, 16, 8> {
   ClampedAffine affine_;
 };
 
-template <class T, bool kShortcut>
+template <class T, bool kShortcut, bool kFitsBytes>
 class FixedBlock : public BlockShape<kVectorBytes, 8 * sizeof(T), 8> {
  public:
   BNNCONV_INLINE FixedBlock(const MapConstants& k, int channel)
@@ -173,8 +173,8 @@ class FixedBlock : public BlockShape<kVectorBytes, 8 * sizeof(T), 8> {
         offset_(k.offset, channel),
         low_(k.low, channel),
         high_(k.high, channel),
-        min_(Splat<I8>(k.output_min)),
-        max_(Splat<I8>(k.output_max)),
+        min_(kFitsBytes ? Narrow(low_.v[0], low_.v[1]) : Splat<I8>(k.output_min)),
+        max_(kFitsBytes ? Narrow(high_.v[0], high_.v[1]) : Splat<I8>(k.output_max)),
         input_shift_(k.input_shift),
         fraction_bits_(k.fraction_bits) {}
 
@@ -182,11 +182,11 @@ class FixedBlock : public BlockShape<kVectorBytes, 8 * sizeof(T), 8> {
     I16 v[2];
     BNNCONV_UNROLL for (int i = 0; i < 2; ++i) {
       v[i] = MultiplyFractions(ShiftLeftSaturating(LoadAsInt16<T>(input, i), input_shift_), multiplier_.v[i]);
-      v[i] = Clamp(AddSaturating(v[i], offset_.v[i]) >> fraction_bits_, low_.v[i], high_.v[i]);
-      if (kShortcut) v[i] += LoadAsInt16<int8_t>(shortcut, i);
+      v[i] = AddSaturating(v[i], offset_.v[i]) >> fraction_bits_;
+      if (!kFitsBytes) v[i] = Clamp(v[i], low_.v[i], high_.v[i]) + LoadAsInt16<int8_t>(shortcut, i);
     }
-    const I8 narrow = Narrow(v[0], v[1]);
-    Store(kShortcut ? Clamp(narrow, min_, max_) : narrow, output);
+    const I8 narrow = Clamp(Narrow(v[0], v[1]), min_, max_);
+    Store(kShortcut && kFitsBytes ? AddSaturating(narrow, Load<I8>(shortcut)) : narrow, output);
   }
 
  private:
@@ -194,6 +194,13 @@ class FixedBlock : public BlockShape<kVectorBytes, 8 * sizeof(T), 8> {
   I8 min_, max_;
   int input_shift_, fraction_bits_;
 };
+
+// Without a shortcut, the bounds always fit bytes.
+template <class T>
+void Fixed(const MapConstants& k, const MapRows& rows) {
+  if (rows.shortcut && !k.fits_bytes) return Sweep<FixedBlock<T, true, false>>(k, rows);
+  SweepEither<FixedBlock<T, false, true>, FixedBlock<T, true, true>>(k, rows);
+}
 
 class QuantizeBlock : public BlockShape<kVectorBytes, 32, 8> {
  public:
@@ -257,8 +264,8 @@ inline constexpr Maps kMaps = {
     Sweep<ThresholdBlock<F32>>,
     FloatSums,
     Sweep<RoundedBlock>,
-    SweepEither<FixedBlock<int16_t, false>, FixedBlock<int16_t, true>>,
-    SweepEither<FixedBlock<int8_t, false>, FixedBlock<int8_t, true>>,
+    Fixed<int16_t>,
+    Fixed<int8_t>,
     Sweep<QuantizeBlock>,
     Sweep<DequantizeBlock>,
     Sweep<UnpackBlock<int8_t>>,

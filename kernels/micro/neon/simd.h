@@ -55,6 +55,7 @@ inline I16 NarrowMask(I32 low, I32 high) {
   return vuzpq_s16(vreinterpretq_s16_s32(low), vreinterpretq_s16_s32(high)).val[0];
 }
 
+inline I8 AddSaturating(I8 a, I8 b) { return vqaddq_s8(a, b); }
 inline I16 AddSaturating(I16 a, I16 b) { return vqaddq_s16(a, b); }
 inline I16 ShiftLeftSaturating(I16 v, int bits) { return vqshlq_s16(v, vdupq_n_s16(static_cast<int16_t>(bits))); }
 inline I16 MultiplyFractions(I16 a, I16 b) { return vqrdmulhq_s16(a, b); }

@@ -110,6 +110,9 @@ inline I16 NarrowMask(I32 low, I32 high) {
   return FromLanes<I16>([&](size_t i) { return i < 4 ? low[i] : high[i - 4]; });
 }
 
+inline I8 AddSaturating(I8 a, I8 b) {
+  return FromLanes<I8>([&](size_t i) { return std::clamp(a[i] + b[i], -128, 127); });
+}
 inline I16 AddSaturating(I16 a, I16 b) {
   return FromLanes<I16>([&](size_t i) { return SaturateTo16(a[i] + b[i]); });
 }
