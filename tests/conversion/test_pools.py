@@ -17,7 +17,7 @@ def blur(size=3, **options):
 
 
 FUSED = {
-    "alone": lambda: ((9, 10, 16), [layers.MaxPool2D(3, 2, "same")]),
+    "alone": lambda: ((9, 10, 16), [layers.MaxPool2D((3, 2), 2, "same")]),
     "a blur": lambda: ((12, 11, 40), [layers.MaxPool2D(2, 1), blur(use_bias=False)]),
     "any size": lambda: ((None, None, 17), [layers.MaxPool2D(2, 1, "same"), blur(5, activation="relu6"), norm()]),
     "strips": lambda: ((5, 40, 200), [layers.MaxPool2D((1, 2), 1), blur(strides=1), norm(), layers.ReLU()]),
@@ -34,6 +34,7 @@ def test_one_op_does_it_all(name):
 
 NEAR_MISSES = {
     "few channels": lambda: (15, [layers.MaxPool2D(2, 1), blur()], ["MAX_POOL_2D", DEPTHWISE]),
+    "a bare 3x3": lambda: (16, [layers.MaxPool2D(3, 2)], ["MAX_POOL_2D"]),
     "a large pool": lambda: (16, [layers.MaxPool2D(9, 1)], ["MAX_POOL_2D"]),
     "a multiplier": lambda: (16, [layers.MaxPool2D(), blur(depth_multiplier=2)], [POOL, DEPTHWISE]),
     "dilation": lambda: (16, [layers.MaxPool2D(), blur(strides=1, dilation_rate=2, use_bias=False)], [POOL, DEPTHWISE]),

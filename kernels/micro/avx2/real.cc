@@ -1,4 +1,4 @@
-// The real-valued convolution's kernels for AVX2.
+// The real-valued ops' kernels for AVX2.
 #include "kernels/micro/real.h"
 
 #ifdef __x86_64__

@@ -1,4 +1,4 @@
-// The real-valued convolution's kernels for AVX-512.
+// The real-valued ops' kernels for AVX-512.
 #include "kernels/micro/real.h"
 
 #ifdef __x86_64__

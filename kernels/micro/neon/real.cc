@@ -1,4 +1,4 @@
-// The real-valued convolution's kernels for NEON.
+// The real-valued ops' kernels for NEON.
 #include "kernels/micro/real.h"
 
 #include "kernels/micro/neon/target.h"

@@ -1,4 +1,4 @@
-// The real-valued convolution's kernels for any CPU.
+// The real-valued ops' kernels for any CPU.
 #include "kernels/micro/real.h"
 
 #include "kernels/micro/portable/simd.h"

@@ -12,7 +12,7 @@ from bnnconv.analysis.landings import mergeable_line
 from bnnconv.analysis.line import Line, activation_line
 from bnnconv.analysis.linear import DEPTHWISE, Linear
 from bnnconv.analysis.padding import unpadded, unpadded_pool
-from bnnconv.graph import Graph, Tensor, build
+from bnnconv.graph import Graph, Op, Tensor, build
 from bnnconv.graph.evaluate import activation_of
 from bnnconv.spec import ops, shapes
 from bnnconv.spec.bits import Array
@@ -25,11 +25,11 @@ def fuse_pools(graph: Graph) -> None:
             continue
         x, pool = unpadded_pool(op)
         if len(x.shape) == 4 and x.channels >= shapes.FEWEST_POOLED_CHANNELS and _is_small(pool):
-            graph.replace(*_fused(graph, x, pool, op.output))
+            _fuse(graph, op, x, pool)
 
 
-def _fused(graph: Graph, x: Tensor, pool: Window, pooled: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the last tensor that the op can make, and the op's own."""
+def _fuse(graph: Graph, op: Op, x: Tensor, pool: Window) -> None:
+    pooled = op.output
     window, weights, line, end = Window(), np.ones((1, x.channels)), Line.of(x.channels), pooled
     if found := _depthwise_after(graph, pooled):
         layer, line, end = found
@@ -40,10 +40,12 @@ def _fused(graph: Graph, x: Tensor, pool: Window, pooled: Tensor) -> tuple[Tenso
     if end is not pooled:
         constants = {"filter": weights * line.scale, "offset": line.offset}
         constants |= {"low": line.low, "high": line.high} if line.is_bounded else {}
+    elif pool.kernel == (3, 3) and x is op[0]:  # XNNPACK does just this as quickly
+        return
     options = {"channels": x.channels, **pool.to_options(shapes.POOL), **window.to_options()}
     inputs = {name: values.astype(np.float32) for name, values in constants.items()}
     fused = build.custom(ops.REAL_POOL, end.like(), options, input=x, **inputs)
-    return end, fused.of_layer(found[0].name) if found else fused
+    graph.replace(end, fused.of_layer(found[0].name) if found else fused)
 
 
 def _depthwise_after(graph: Graph, pooled: Tensor) -> tuple[Linear, Line, Tensor] | None:
