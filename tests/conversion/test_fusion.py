@@ -153,7 +153,7 @@ def test_average_pooling_is_not_crossed():
 
 def test_a_real_layer_is_followed_by_a_threshold():
     model = network((9, 9, 3), layers.Conv2D(16, 3), layers.MaxPool2D(), norm(), conv(8))
-    assert converted_kinds(model) == ["CONV_2D", "MAX_POOL_2D", THRESHOLD, CONV]
+    assert converted_kinds(model) == ["CONV_2D", ops.REAL_POOL, THRESHOLD, CONV]
 
 
 @pytest.mark.parametrize("clipped", [False, True])

@@ -119,7 +119,7 @@ def _extent(tensor: Tensor, seen: Range) -> tuple[Array, Array]:
 def _bounds(tensor: Tensor) -> Line:
     """A line whose bounds the tensor never crosses."""
     source, line = line_before(tensor)
-    while (op := source.producer) and _passes_through(op):
+    while (op := source.producer) and (_passes_through(op) or _averages(op)):
         source, earlier = line_before(op[0])
         line = earlier.then(line)
     if op and (epilogue := bconv.float_epilogue(op)):
@@ -130,6 +130,13 @@ def _bounds(tensor: Tensor) -> Line:
 
 def _passes_through(op: Op) -> bool:
     return op.kind == "AVERAGE_POOL_2D" or (op.kind in layout.SELECTIONS and layout.keeps_channels(op))
+
+
+def _averages(op: Op) -> bool:
+    layer = Linear.of(op) if op.kind == DEPTHWISE and op.output.channels == op[0].channels else None
+    if not layer or layer.window.pads or layer.activation or layer.bias.any():
+        return False
+    return np.allclose(layer.weights, 1 / layer.weights[0].size)
 
 
 def _thresholds_on(tensor: Tensor, depth: int = 2) -> Iterator[Array]:
