@@ -81,7 +81,7 @@ std::vector<Node> Nodes() {
   const Options real = {
       {"version", 2}, {"channels", 3}, {"kernel_height", 3}, {"kernel_width", 3}, {"pool_stride_height", 2}};
   Options blur = {{"version", 2}, {"channels", 64}, {"pool_kernel_height", 2}, {"pool_kernel_width", 2}};
-  blur.insert({{"kernel_height", 2}, {"kernel_width", 2}, {"stride_height", 2}, {"stride_width", 2}});
+  blur.insert({{"kernel_height", 2}, {"kernel_width", 2}});
   Options ternary = {{"version", 2}, {"planes", 2}, {"weight_levels", 3}};
   ternary.insert(conv.begin(), conv.end());
   const Shape in = {1, 26, 26, 64}, in_bits = {1, 26, 26, 2}, out = {1, 24, 24, 64}, out_bits = {1, 24, 24, 2};
@@ -103,7 +103,7 @@ std::vector<Node> Nodes() {
        real,
        {Bytes({1, 40, 40, 3}, 2), Bytes({64, 27}, 3), half, Floats({64}, 1.5)},
        Bytes({1, 19, 38, 64}, 82)},
-      {"BRealPool2d", blur, {Floats({1, 49, 49, 64}, -3), Floats({4, 64}, 0.5), one}, Floats(out, -5)},
+      {"BRealPool2d", blur, {Floats(in, -3), Floats({4, 64}, 0.5), one}, Floats(out, -5)},
       {"BMultiBitConv2d",
        ternary,
        {Words({1, 26, 26, 4}, 0), Words({64, 36}, 0xFF), absent, half, one},
