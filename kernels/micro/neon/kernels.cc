@@ -76,7 +76,7 @@ constexpr Costs kCortexA76Costs = {
     .plain_pass = 20,
     .channel_build = 1700,
     .ternary_pass = 1.35F,
-    .table_tile_pixels = 800,
+    .table_tile_pixels = 1600,
 };
 constexpr HalfCountKernel kCortexA53HalfCount =
     neon::HalfCountWith<neon::InOrderPairCounter>(/*pair_cycles=*/94, /*block_cycles=*/150);
