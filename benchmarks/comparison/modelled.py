@@ -1,5 +1,6 @@
 """Runs our files on emulated boards, and sets their modelled cycles beside the peers' stored ones."""
 
+import functools
 import json
 import shutil
 import subprocess
@@ -16,7 +17,7 @@ from bnnconv.cli.console import progress
 from bnnconv.spec.bits import Array
 from comparison import recording
 from comparison.against_reference import check_against_reference
-from comparison.folder import Entry, Folder, digest, is_modelled
+from comparison.folder import OURS, Entry, Folder, digest, is_modelled
 from comparison.results import InstructionCount, Results, Time
 
 _ROOT = Path(__file__).resolve().parents[2]
@@ -86,9 +87,8 @@ def _remembered(folder: Folder, entry: Entry, variant: str, board: Board) -> dic
     key = digest(board.name, str(board.windows), file, board.library, *_CYCLE_MODEL)
     if (row := folder.recall(key)) is None:
         with progress(f"Checking and modelling {file.name} on {board.name}"):
-            fault = check_against_reference(
-                file, lambda kept: _record(board, file, folder.input_file(entry.name), kept)
-            )
+            recorder = functools.partial(_record, board, file, folder.input_file(entry.name))
+            fault = check_against_reference(file, recorder) if variant in OURS else None
             options = "--board", board.name, "--delegate", str(board.library), "--windows", str(board.windows)
             profile = ["--profile"] * (board.name != "pi-32bit")
             row = {} if fault else json.loads(_run(sys.executable, _TOOLS / "pi-cycles", *options, *profile, file))
