@@ -10,7 +10,7 @@ import pytest
 
 import bnnconv
 import run_lce_vs_ours
-from bnnconv.graph import read, write
+from bnnconv.graph import Graph, Tensor, build, read, write
 from bnnconv.runtime import instruction_set, library_path
 from comparison import export, modelled, tables
 from comparison.against_keras import check_against_keras
@@ -128,6 +128,17 @@ def test_a_modelled_board_is_emulated_once(benchmark, library_for, require_tool,
     assert time["details"]["builtin_share"] < 0.5  # a block is our own ops, bar the interpreter between them
     monkeypatch.delattr(modelled, "_run")
     assert benchmark(*flags) == (0, results)
+
+
+def test_a_peer_with_no_stored_figure_is_modelled_too(library_for, require_tool, tmp_path):
+    require_tool("llvm-mca-19")
+    require_tool("qemu-aarch64")
+    x, folder, results = Tensor("x", np.float32, (1, 64, 64, 64)), Folder(tmp_path), Results()
+    folder.file("peer", "int8").write_bytes(write(Graph([x], [build.affine(x, 2)])))
+    entry = Entry("peer", "bits", 0, recipes={"int8": ""})
+    modelled.model(folder, [entry], ["int8"], modelled.Board("pi4", library_for("aarch64"), 20), results)
+    assert not results.faults
+    assert results.times[0].details["builtin_share"] == 1
 
 
 def test_footprints(exported, lce_program):
