@@ -99,10 +99,11 @@ class RealConv : public Op {
       const RealTile tile = layout_.Tile(problem_, task);
       void* scratch = static_cast<uint8_t*>(buffers.scratch) + worker * worker_bytes_;
       uint8_t* sums = sums_.In(scratch);
+      uint8_t* computed = sums + tile.rows_above * layout_.row_stride + layout_.leading_lanes * micro::kWordBytes;
       convolver_->Fill(tile, buffers.input, scratch);
       for (int output = 0; output < problem_.outputs; output += layout_.block_outputs) {
         const int end = std::min(output + layout_.block_outputs, problem_.outputs);
-        convolver_->Convolve(tile, output, end, scratch, sums + tile.rows_above * layout_.row_stride);
+        convolver_->Convolve(tile, output, end, scratch, computed);
         finisher_.Finish(tile, output, end, sums, scratch, buffers.output);
       }
     };

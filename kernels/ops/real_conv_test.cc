@@ -1,4 +1,6 @@
 // Compares every real-valued kernel that this CPU runs with plain loops. An argument sets the number of random cases.
+#include <tuple>
+
 #include "kernels/ops/real_conv_testing.h"
 
 namespace bnnconv::testing {
@@ -156,6 +158,26 @@ RealConvParams Stem(DataType output_type) {
   return p;
 }
 
+// Whether the pool's left padding gets sums depends on how the width fills the vectors.
+void TestPaddedPoolsAtEveryWidth() {
+  for (const auto& [size, stride, padding] : {std::tuple(3, 2, 1), {3, 1, 1}, {2, 2, 1}, {7, 1, 6}, {2, 3, 1}}) {
+    for (int width = 1; width <= 66; ++width) {
+      context = "pool " + std::to_string(size) + "/" + std::to_string(stride) + ", width " + std::to_string(width);
+      Random random(width);
+      RealConvParams p = Stem(static_cast<DataType>(width % 3));
+      p.input_type = DataType::kInt8;
+      p.channels = 1;
+      p.outputs = 9;
+      p.window.stride_height = p.window.stride_width = 2;
+      p.window.same_padding = true;
+      p.pool.kernel_height = p.pool.kernel_width = size;
+      p.pool.stride_height = p.pool.stride_width = stride;
+      p.pool.pad_top = p.pool.pad_bottom = p.pool.pad_left = p.pool.pad_right = padding;
+      CheckLayer(p, {1, 5, 2 * width, p.channels}, random);
+    }
+  }
+}
+
 // Winograd's rounding would spread from the rest of the image into the blank rows, and flip their signs.
 void TestBlankRowsKeepTheirSign() {
   context = "ties";
@@ -209,6 +231,7 @@ int main(int argc, char** argv) {
   using namespace bnnconv::testing;
   TestErrors();
   TestBlankRowsKeepTheirSign();
+  TestPaddedPoolsAtEveryWidth();
   TestRandomLayers(argc > 1 ? std::stoi(argv[1]) : 120);
   RequireEveryKernelRan(/*is_real=*/true);
 }

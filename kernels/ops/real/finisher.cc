@@ -83,8 +83,8 @@ Finisher::Epilogue Finisher::EpilogueOf(const RealConvParams& params, size_t pla
 
 // Of a column of sums, counted from the first that the tile's pools cover.
 int64_t Finisher::ColumnOffset(int column) const {
-  const int columns = layout_.lane.columns;
-  return column % columns * layout_.phase_stride + column / columns * kWordBytes;
+  const int columns = layout_.lane.columns, place = layout_.leading_lanes * columns + column - layout_.skipped_columns;
+  return place % columns * layout_.phase_stride + place / columns * kWordBytes;
 }
 
 void Finisher::Reshape(const RealProblem& problem, const RealLayout& layout, ScratchLayout& scratch) {

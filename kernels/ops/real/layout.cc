@@ -47,11 +47,8 @@ RealLayout::RealLayout(const RealProblem& problem, const Lane& each_lane, const 
   vectors = DivideUp(DivideUp(row_lanes, strips) + overlap, lanes);
   tile_columns = std::min((vectors * lanes - overlap) * lane.fold, pool.output);
   phase_stride = vectors * lanes * kWordBytes;
+  if (strips == 1) SkipPadding(pool);
   row_stride = lane.phases * phase_stride;
-  if (strips == 1) {  // lanes that hold nothing but the pool's padding need no sums
-    const int64_t inside = DivideUp(pool.input + pool.pad_before, lane.columns);
-    vectors = static_cast<int>(std::min<int64_t>(vectors, DivideUp(inside, lanes)));
-  }
 
   int best_rows = 1;
   double best = 0;
@@ -66,6 +63,19 @@ RealLayout::RealLayout(const RealProblem& problem, const Lane& each_lane, const 
     best_rows = rows;
   }
   SetRows(problem, costs, best_rows);
+}
+
+// The pool's padding needs no sums. On the left, that moves every column, so it is done only where it saves a vector.
+void RealLayout::SkipPadding(const Axis& pool) {
+  const auto vectors_for = [&](int64_t columns) { return DivideUp(DivideUp(columns, lane.columns), lanes); };
+  vectors = static_cast<int>(std::min<int64_t>(vectors, vectors_for(pool.input + pool.pad_before)));
+  const int64_t with_right_padding = Covered(pool, pool.output) - pool.pad_before;
+  const int64_t fewest = vectors_for(std::min<int64_t>(pool.input, with_right_padding));
+  if (pool.pad_before == 0 || fewest >= vectors || lane.phases < lane.columns) return;
+  vectors = static_cast<int>(fewest);
+  skipped_columns = static_cast<int>(pool.pad_before);
+  leading_lanes = static_cast<int>(vectors_for(skipped_columns)) * lanes;
+  phase_stride = (leading_lanes + vectors_for(with_right_padding) * lanes) * kWordBytes;
 }
 
 void RealLayout::SetRows(const RealProblem& problem, const RowCosts& costs, int rows) {
@@ -112,7 +122,8 @@ RealTile RealLayout::Tile(const RealProblem& problem, int task) const {
           .columns = std::min(tile_columns, problem.pool_x.output - left),
           .first_sum_row = static_cast<int>(pool.Start(top) + inside.first),
           .sum_rows = inside.end - inside.first,
-          .rows_above = inside.first};
+          .rows_above = inside.first,
+          .first_sum_column = static_cast<int>(problem.pool_x.Start(left) + skipped_columns)};
 }
 
 std::vector<micro::Spot> RealLayout::Spots(int rows, int64_t band_stride) const {

@@ -16,6 +16,7 @@ struct RealTile {
   int top, left, rows, columns;
   // The rows of sums that it computes, and how many rows of the pool's padding are above them.
   int first_sum_row, sum_rows, rows_above;
+  int first_sum_column;  // negative, if it computes sums in the pool's padding
 };
 
 // What a lane holds: `fold` pooled pixels side by side, and a sum for each of their columns, which are its phases.
@@ -63,10 +64,13 @@ struct RealLayout {
   int tile_rows = 0, tile_columns = 0, tasks = 0;
   int sum_rows = 0;  // of the largest tile
   int vectors = 0;   // of one phase of a row
+  // The columns of the pool's left padding that get no sums, and the lanes that make room for them in each phase.
+  int skipped_columns = 0, leading_lanes = 0;
   int64_t phase_stride = 0, row_stride = 0, output_stride = 0;
   double cycles = 0;
 
  private:
+  void SkipPadding(const Axis& pool);
   void SetRows(const RealProblem& problem, const RowCosts& costs, int rows);
 
   int cache_bytes_ = 0;

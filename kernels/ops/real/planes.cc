@@ -62,7 +62,7 @@ void Planes::Fill(const RealTile& tile, int64_t row, const void* input, void* sc
 template <class T>
 void Planes::FillLine(const RealTile& tile, int64_t row, const void* input, T* line) const {
   const RealProblem& p = problem_;
-  const int64_t left = p.pool_x.Start(tile.left) * p.x.stride - p.x.pad_before;
+  const int64_t left = int64_t{tile.first_sum_column} * p.x.stride - p.x.pad_before;
   const Inside inside(left, 1, line_pixels_, row >= 0 && row < p.y.input ? p.x.input : 0);
   const size_t channels = p.channels, count = (inside.end - inside.first) * channels;
   std::fill_n(line, inside.first * channels, static_cast<T>(p.pad_value));
