@@ -1,4 +1,4 @@
-// Any node is refused with a message, or prepares, runs without allocating, and survives a resize.
+// Any node is refused with a message, or prepares in fair memory, runs without allocating, and survives a resize.
 //
 // The input is: op, threads, kernel, axis and size of the resize, number of inputs; each input and then the output;
 // the options. tests/runtime/test_sanitizers.py writes valid nodes in this form to start from.
@@ -68,8 +68,20 @@ void Run(Host& host) {
   if (host.Invoke() && testing::allocations != before) std::abort();
 }
 
+// Some ops keep a repacked copy of their input, which may be gigabytes by its shape.
+double FairAllocation(Host& host, const std::vector<int>& inputs) {
+  constexpr double kForAnyInput = 512 << 20, kPerValue = 16;
+  if (inputs.empty() || inputs[0] == kTfLiteOptionalTensor) return kForAnyInput;
+  double values = 1;
+  for (const int size : ShapeOf(host.tensor(inputs[0]))) values *= std::max(size, 0);
+  return kForAnyInput + kPerValue * values;
+}
+
 bool PrepareAndRun(Host& host, const std::vector<int>& inputs, int output) {
-  if (!host.Prepare()) {
+  testing::largest_allocation = 0;
+  const bool is_prepared = host.Prepare();
+  if (static_cast<double>(testing::largest_allocation) > FairAllocation(host, inputs)) std::abort();
+  if (!is_prepared) {
     if (host.error().empty()) std::abort();
     return false;
   }

@@ -74,7 +74,7 @@ def test_fuzzing_finds_nothing(run, clang, tmp_path, fuzzer, runs):
     program = build(tmp_path / fuzzer, [clang], ASAN, f"kernels/tflite/{fuzzer}_fuzzer.cc", ["-fsanitize=fuzzer"])
     seconds = os.environ.get("BNNCONV_FUZZ_SECONDS")
     length = [f"-max_total_time={seconds}"] if seconds else ["-seed=1", f"-runs={runs}"]
-    limits = ["-timeout=30", "-malloc_limit_mb=512", f"-artifact_prefix={tmp_path}/", "-verbosity=0"]
+    limits = ["-timeout=30", "-malloc_limit_mb=2048", f"-artifact_prefix={tmp_path}/", "-verbosity=0"]
     # libFuzzer's memory limit goes by a peak that Linux carries across exec, from pytest. A shell's fork drops it.
     forked = ["sh", "-c", '"$@"; exit $?', "sh", program]
     printed = run(*forked, corpus, *length, *limits, "-print_final_stats=1", with_stderr=True, timeout=None)
