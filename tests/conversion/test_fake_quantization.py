@@ -12,6 +12,7 @@ from networks import (
     convert_quietly,
     fake_quant,
     float_layers,
+    keras,
     layers,
     network,
     norm,
@@ -77,3 +78,70 @@ def test_a_layer_before_a_sign_needs_no_range_for_its_output():
 def test_weights_that_are_on_no_grid_stay_as_they_are():
     model = network((8, 8, 3), layers.Lambda(INPUT), layers.Conv2D(16, 3, name="real"), norm(), conv(8))
     assert_equals_keras(model, convert_quietly(model))
+
+
+RANGES = [(-1.0, 1.0), (-3.0, 3.0), (-4.0, 4.0), (-0.1, 0.1), (0.0, 2.0), (0.0, 6.0), (-2.0, 6.0), (-128.0, 127.0)]
+
+
+@pytest.mark.parametrize("bits", [2, 4, 8, 10])
+@pytest.mark.parametrize("kind", ["args", "vars"])
+def test_a_round_number_midway_between_steps_goes_the_way_of_keras(kind, bits):
+    quantize = getattr(tf.quantization, f"fake_quant_with_min_max_{kind}")
+    image = layers.Input((1,))
+    outputs = [
+        layers.Lambda(lambda x, ends=ends, narrow=narrow: quantize(x, *ends, bits, narrow_range=narrow))(image)
+        for ends in RANGES
+        for narrow in (False, True)
+    ]
+    model = keras.Model(image, outputs)
+    x = np.float32([*np.arange(-2080, 2081) / 16, *np.ravel(RANGES)])[:, None]
+    for ours, theirs in zip(bnnconv.Interpreter(convert_quietly(model)).predict(x, len(x)), model(x), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:.*stays in float")
+@pytest.mark.parametrize("bits", [2, 4, 8])
+@pytest.mark.parametrize(("kind", "axes"), [("vars", None), ("vars_per_channel", 0)])
+def test_the_weights_at_the_ends_of_their_range_go_the_way_of_keras(kind, axes, bits):
+    def quantize(weights):
+        limit = tf.reduce_max(tf.abs(weights), axes)
+        return getattr(tf.quantization, f"fake_quant_with_min_max_{kind}")(weights, -limit, limit, bits)
+
+    x, rng = layers.Input((6,)), np.random.default_rng(bits)
+    model = keras.Model(x, [lq.layers.QuantDense(8, use_bias=False, kernel_quantizer=quantize)(x) for _ in range(12)])
+    halves = [rng.normal(size=(3, 8)) for _ in model.weights]
+    model.set_weights([np.concatenate([half, -half]) for half in halves])
+    rows = np.eye(6, dtype=np.float32)
+    for ours, theirs in zip(bnnconv.Interpreter(bnnconv.convert(model)).predict(rows), model(rows), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-5)
+
+
+class LearntRange(layers.Layer):
+    def __init__(self, low, high):
+        super().__init__()
+        self.low, self.high = (tf.Variable(end, trainable=False) for end in (low, high))
+
+    def call(self, x):
+        return tf.quantization.fake_quant_with_min_max_vars(x, self.low, self.high)
+
+
+def test_a_range_in_variables_is_as_good_as_a_constant_one():
+    layer = lq.layers.QuantConv2D(16, 3, kernel_quantizer=WEIGHTS)
+    model = network((8, 8, 20), LearntRange(-1.37, 2.91), layer, norm(), conv(8))
+    flatbuffer = convert_quietly(model)
+    assert not float_layers(flatbuffer)
+    assert_equals_keras(model, flatbuffer)
+
+
+@pytest.mark.parametrize(
+    "quantize",
+    [
+        lambda x: tf.quantization.fake_quant_with_min_max_vars(x, tf.reduce_min(x), tf.reduce_max(x), 4),
+        lambda x: tf.quantization.fake_quant_with_min_max_vars(x, 0.0, 0.0) + x,
+        lambda x: tf.quantization.fake_quant_with_min_max_vars_per_channel(x, [-1, 0, 0.0], [2, 0, 0.7]),
+    ],
+    ids=["of the input", "empty", "by channel"],
+)
+def test_other_ranges(quantize):
+    model = network((4, 4, 3), layers.Lambda(quantize))
+    assert_equals_keras(model, convert_quietly(model), samples(model, 1))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from bnnconv.analysis.line import ROUNDING_OFFSET
-from bnnconv.frontend.keras import tf
+from bnnconv.frontend.keras import fake_quantization, tf
 from bnnconv.graph import Model
 
 _LARGEST = np.finfo(np.float32).max  # which the converter would make of infinity
@@ -80,15 +80,7 @@ def _keep_rounding(op: Any) -> Any:
 
 
 def _spell_out_fake_quantization(op: Any) -> Any:
-    """The converter takes only 8 bits, and forgets a narrow range. This is the arithmetic of TensorFlow's kernel."""
-    low, high = op.inputs[1:] or (np.float32(op.get_attr("min")), np.float32(op.get_attr("max")))
-    bits = op.get_attr("num_bits")
-    first, last, middle = float(op.get_attr("narrow_range")), 2.0**bits - 1, 2.0 ** (bits - 1)
-    scale = tf.convert_to_tensor((high - low) / np.float32(last - first))
-    divisor = tf.where(tf.equal(scale, 0), 1.0, scale)  # a range of nothing gives zeros
-    zero = tf.clip_by_value(tf.floor(first - low / divisor + 0.5), first, last) - middle
-    steps = tf.floor(barrier(op.inputs[0]) * (1 / divisor) + (zero + 0.5))
-    return barrier((tf.clip_by_value(steps, first - middle, last - middle) - zero) * scale)
+    return barrier(fake_quantization.spelled_out(op, barrier(op.inputs[0])))
 
 
 def _size_elements(reserve: Any, layer_input: Any) -> None:
@@ -102,8 +94,5 @@ def _size_elements(reserve: Any, layer_input: Any) -> None:
 _EDITS = {
     **dict.fromkeys(("EnsureShape", "MirrorPad", "Pad", "PadV2", "Reshape"), _restate_channels),
     **dict.fromkeys(("Add", "AddV2", "Sub"), _keep_rounding),
-    **dict.fromkeys(
-        ("FakeQuantWithMinMaxArgs", "FakeQuantWithMinMaxVars", "FakeQuantWithMinMaxVarsPerChannel"),
-        _spell_out_fake_quantization,
-    ),
+    **dict.fromkeys(fake_quantization.OPS, _spell_out_fake_quantization),
 }
