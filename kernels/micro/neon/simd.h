@@ -38,7 +38,6 @@ inline F32 Max(F32 v, F32 bound) { return vmaxq_f32(v, bound); }
 
 inline I8 Less(I8 a, I8 b) { return vreinterpretq_s8_u8(vcltq_s8(a, b)); }
 inline I16 Less(I16 a, I16 b) { return vreinterpretq_s16_u16(vcltq_s16(a, b)); }
-inline I32 Less(F32 a, F32 b) { return vreinterpretq_s32_u32(vcltq_f32(a, b)); }
 
 inline U16 WidenLow(U8 v) { return vmovl_u8(vget_low_u8(v)); }
 inline U16 WidenHigh(U8 v) { return vmovl_u8(vget_high_u8(v)); }
@@ -91,6 +90,7 @@ inline void StoreFirstWord(uint8x8_t bits, U32 flip, uint8_t* to) {
 inline constexpr int kVectorRegisters = 32;
 
 inline F32 MultiplyAdd(F32 sum, F32 a, F32 b) { return vfmaq_f32(sum, a, b); }
+inline I32 Less(F32 a, F32 b) { return vreinterpretq_s32_u32(vcltq_f32(a, b)); }
 
 inline U8 Shuffle(U8 v, U8 indices) { return vqtbl1q_u8(v, indices); }
 
@@ -108,6 +108,13 @@ inline constexpr int kVectorRegisters = 16;
 
 inline F32 MultiplyAdd(F32 sum, F32 a, F32 b) { return vmlaq_f32(sum, a, b); }
 
+// GCC compiles the intrinsic lane by lane, to spare subnormal floats.
+inline I32 Less(F32 a, F32 b) {
+  I32 mask;
+  asm("vcgt.f32 %q0, %q2, %q1" : "=w"(mask) : "w"(a), "w"(b));
+  return mask;
+}
+
 inline U8 Shuffle(U8 v, U8 indices) {
   const uint8x8x2_t table = {{vget_low_u8(v), vget_high_u8(v)}};
   return vcombine_u8(vtbl2_u8(table, vget_low_u8(indices)), vtbl2_u8(table, vget_high_u8(indices)));
@@ -122,7 +129,7 @@ inline void StoreMaskBits(const I8 (&masks)[2], U32 flip, uint8_t* to) {
 
 inline I32 FloorForInt8(F32 v) {
   const F32 lowest = vdupq_n_f32(-128);
-  v = vbslq_f32(vcgtq_f32(v, lowest), v, lowest);
+  v = vbslq_f32(vreinterpretq_u32_s32(Less(lowest, v)), v, lowest);
   const I32 whole = Truncate(v);
   return whole + Less(v, ToFloat(whole));
 }
