@@ -10,11 +10,18 @@ import pytest
 import bnnconv
 from bnnconv import ConversionError
 from bnnconv.graph import read, write
+from bnnconv.graph.evaluate import ELEMENTWISE
 from bnnconv.graph.schema import schema
 from bnnconv.spec import ops
 from networks import clip, conv, dense, layers, network, norm, residual, tf
 
 MUTATIONS = int(os.environ.get("BNNCONV_TEST_MUTATIONS", "150"))
+
+
+def packed(stored):
+    builder = flatbuffers.Builder()
+    builder.Finish(stored.Pack(builder), b"TFL3")
+    return bytes(builder.Output())
 
 
 @pytest.fixture(scope="module")
@@ -53,14 +60,29 @@ def test_a_tensor_that_claims_other_channels(files, kind, channels):
         if tensor.shapeSignature is None:
             continue
         tensor.shapeSignature = [*tensor.shapeSignature[:-1], channels]
-        builder = flatbuffers.Builder()
-        builder.Finish(stored.Pack(builder), b"TFL3")
         with contextlib.suppress(ConversionError):
-            content = bnnconv.convert(bytes(builder.Output()))
+            content = bnnconv.convert(packed(stored))
             if channels < 0:
                 np.testing.assert_allclose(bnnconv.Interpreter(content).predict(x), expected, atol=1e-4)
                 converted += 1
     assert converted or channels > 0
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_constant_of_an_unknown_type_is_not_read_as_bytes(files):
+    operands = {x.name for op in read(files["float"]).ops() if op.kind in ELEMENTWISE for x in op.inputs}
+    refused = 0
+    for index in range(len(schema.ModelT.InitFromPackedBuf(files["float"]).subgraphs[0].tensors)):
+        stored = schema.ModelT.InitFromPackedBuf(files["float"])
+        tensor = stored.subgraphs[0].tensors[index]
+        if stored.buffers[tensor.buffer].data is None:
+            continue
+        tensor.type = schema.TensorType.BFLOAT16
+        is_operand = tensor.name.decode() in operands
+        with pytest.raises(ConversionError, match="one type") if is_operand else contextlib.suppress(ConversionError):
+            bnnconv.convert(packed(stored))
+        refused += is_operand
+    assert refused
 
 
 @pytest.mark.parametrize("kept", [0.01, 0.5, 0.99])

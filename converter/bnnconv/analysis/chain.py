@@ -14,7 +14,7 @@ _MAX_LENGTH = 32  # bounds the walk up a residual trunk, which is elementwise fr
 
 def per_channel(tensor: Tensor) -> Array | None:
     """Return a constant as a vector, if it varies along the last axis at most."""
-    if tensor.data is None or not tensor.data.size:
+    if tensor.data is None or tensor.dtype.hasobject or not tensor.data.size:
         return None
     rows = tensor.data.reshape(-1, tensor.data.shape[-1] if tensor.data.ndim else 1)
     return rows[0] if len(rows) == 1 or (rows == rows[0]).all() else None

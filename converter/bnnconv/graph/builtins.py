@@ -47,6 +47,9 @@ def output_shape(op: Op) -> Shape | None:
         wanted = op[record.type_of].dtype if isinstance(record.type_of, int) else np.dtype(record.type_of)
         if any(y.dtype != wanted for y in op.outputs):
             raise Violation(f"its output must be {wanted}, not {op.output.dtype}")
+    if record.rule in (_broadcast, _joined, _pad):  # only a layer takes sparse weights, or a type that NumPy lacks
+        values = [x for i, x in enumerate(op.inputs) if x and i not in record.integers and x.dtype != bool]
+        need(len({x.dtype.hasobject for x in values}) < 2, "its inputs must have one type")
     return record.rule(op) if all(x.has_rank and not x.dtype.hasobject for x in given) else None
 
 
