@@ -3,7 +3,6 @@
 import contextlib
 import os
 
-import flatbuffers
 import numpy as np
 import pytest
 
@@ -14,14 +13,19 @@ from bnnconv.graph.evaluate import ELEMENTWISE
 from bnnconv.graph.schema import schema
 from bnnconv.spec import ops
 from networks import clip, conv, dense, layers, network, norm, residual, tf
+from runtime.raw_files import edited
 
 MUTATIONS = int(os.environ.get("BNNCONV_TEST_MUTATIONS", "150"))
 
 
-def packed(stored):
-    builder = flatbuffers.Builder()
-    builder.Finish(stored.Pack(builder), b"TFL3")
-    return bytes(builder.Output())
+def tensors_of(content):
+    """Each tensor as it is stored, with its index and its data."""
+    stored = schema.ModelT.InitFromPackedBuf(content)
+    return [(i, x, stored.buffers[x.buffer].data) for i, x in enumerate(stored.subgraphs[0].tensors)]
+
+
+def with_field(content, index, name, value):
+    return edited(content, lambda graph: setattr(graph.tensors[index], name, value))
 
 
 @pytest.fixture(scope="module")
@@ -54,14 +58,12 @@ def test_seeded_mutations(files, kind):
 def test_a_tensor_that_claims_other_channels(files, kind, channels):
     x = np.random.default_rng(0).normal(size=(1, 5, 5, 4)).astype(np.float32)
     expected, converted = bnnconv.Interpreter(files["ours"]).predict(x), 0
-    for index in range(len(schema.ModelT.InitFromPackedBuf(files[kind]).subgraphs[0].tensors)):
-        stored = schema.ModelT.InitFromPackedBuf(files[kind])
-        tensor = stored.subgraphs[0].tensors[index]
+    for index, tensor, _ in tensors_of(files[kind]):
         if tensor.shapeSignature is None:
             continue
-        tensor.shapeSignature = [*tensor.shapeSignature[:-1], channels]
+        damaged = with_field(files[kind], index, "shapeSignature", [*tensor.shapeSignature[:-1], channels])
         with contextlib.suppress(ConversionError):
-            content = bnnconv.convert(packed(stored))
+            content = bnnconv.convert(damaged)
             if channels < 0:
                 np.testing.assert_allclose(bnnconv.Interpreter(content).predict(x), expected, atol=1e-4)
                 converted += 1
@@ -72,15 +74,13 @@ def test_a_tensor_that_claims_other_channels(files, kind, channels):
 def test_a_constant_of_an_unknown_type_is_not_read_as_bytes(files):
     operands = {x.name for op in read(files["float"]).ops() if op.kind in ELEMENTWISE for x in op.inputs}
     refused = 0
-    for index in range(len(schema.ModelT.InitFromPackedBuf(files["float"]).subgraphs[0].tensors)):
-        stored = schema.ModelT.InitFromPackedBuf(files["float"])
-        tensor = stored.subgraphs[0].tensors[index]
-        if stored.buffers[tensor.buffer].data is None:
+    for index, tensor, data in tensors_of(files["float"]):
+        if data is None:
             continue
-        tensor.type = schema.TensorType.BFLOAT16
+        damaged = with_field(files["float"], index, "type", schema.TensorType.BFLOAT16)
         is_operand = tensor.name.decode() in operands
         with pytest.raises(ConversionError, match="one type") if is_operand else contextlib.suppress(ConversionError):
-            bnnconv.convert(packed(stored))
+            bnnconv.convert(damaged)
         refused += is_operand
     assert refused
 
