@@ -57,8 +57,9 @@ def node_seed(case, output_shape, number):
     return seed + options_seed(case)
 
 
-@pytest.mark.parametrize(("fuzzer", "runs"), [("options", 200_000), ("prepare", 15_000)])
-def test_fuzzing_finds_nothing(run, clang, tmp_path, fuzzer, runs):
+# The second has a tighter limit of its own, which grows with the input.
+@pytest.mark.parametrize(("fuzzer", "runs", "megabytes"), [("options", 200_000, 512), ("prepare", 15_000, 2048)])
+def test_fuzzing_finds_nothing(run, clang, tmp_path, fuzzer, runs, megabytes):
     rng = np.random.default_rng(0)
     cases = [(case, case.expected().shape) for seed in range(6) for case in batch_of_cases(seed)]
     cases += [make(rng) for make in lce_cases.MAKERS for _ in range(8)]
@@ -74,7 +75,7 @@ def test_fuzzing_finds_nothing(run, clang, tmp_path, fuzzer, runs):
     program = build(tmp_path / fuzzer, [clang], ASAN, f"kernels/tflite/{fuzzer}_fuzzer.cc", ["-fsanitize=fuzzer"])
     seconds = os.environ.get("BNNCONV_FUZZ_SECONDS")
     length = [f"-max_total_time={seconds}"] if seconds else ["-seed=1", f"-runs={runs}"]
-    limits = ["-timeout=30", "-malloc_limit_mb=2048", f"-artifact_prefix={tmp_path}/", "-verbosity=0"]
+    limits = ["-timeout=30", f"-malloc_limit_mb={megabytes}", f"-artifact_prefix={tmp_path}/", "-verbosity=0"]
     # libFuzzer's memory limit goes by a peak that Linux carries across exec, from pytest. A shell's fork drops it.
     forked = ["sh", "-c", '"$@"; exit $?', "sh", program]
     printed = run(*forked, corpus, *length, *limits, "-print_final_stats=1", with_stderr=True, timeout=None)
